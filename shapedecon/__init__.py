@@ -1,0 +1,1 @@
+"""PSF deconvolution in shapelet space, and calibrated shear."""

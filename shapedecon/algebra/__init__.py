@@ -1,0 +1,1 @@
+"""Shapelet algebra. It knows nothing of files, configuration or galaxies."""

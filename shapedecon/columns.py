@@ -1,0 +1,70 @@
+"""Every column of the catalogue, with its meaning."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from shapedecon.algebra.indexing import mode_count
+
+
+class Column(NamedTuple):
+    name: str
+    dtype: str
+    description: str
+    unit: str = ""
+
+
+COEFFICIENT_COLUMNS = ("COEFFS", "COEFFS_ERR")
+
+CATALOG_COLUMNS = (
+    Column("ID", "i8", "identifier from the input, integer or text"),
+    Column("MAG", "f8", "magnitude from the input", "mag"),
+    Column("RA", "f8", "right ascension from the input or its WCS", "deg"),
+    Column("DEC", "f8", "declination from the input or its WCS", "deg"),
+    Column("TILE", "i4", "0-based row of INPUTS"),
+    Column("BIN", "i4", "0-based row of BINS"),
+    Column("FLAGS", "i4", "bits; 0 when the deconvolution is usable"),
+    Column("WARNINGS", "i4", "bits that leave the deconvolution usable"),
+    Column("X", "f8", "centre of the expansion, 0-based in the stamp", "pixel"),
+    Column("Y", "f8", "centre of the expansion, 0-based in the stamp", "pixel"),
+    Column("ALPHA", "f8", "scale of the deconvolved model", "pixel"),
+    Column("GAMMA", "f8", "scale of the decomposition", "pixel"),
+    Column("NMAX_F", "i2", "order of the deconvolved model"),
+    Column("NMAX_H", "i2", "order of the decomposition"),
+    Column("NMAX_SIG", "i2", "highest significant order, tested up to the bin's order + 2"),
+    Column("CHI2", "f4", "reduced chi-squared of the PSF-convolved model"),
+    Column("SNR", "f4", "S/N under a round Gaussian matched to the object"),
+    Column("SIZE", "f4", "sigma of that Gaussian, PSF included", "pixel"),
+    Column("NOISE", "f8", "typical pixel rms used"),
+    Column("COEFFS", "f8", "deconvolved coefficients, zero above NMAX_F"),
+    Column("COEFFS_ERR", "f8", "their errors at fixed centre and scale"),
+    Column("FLUX", "f8", "flux of the deconvolved model"),
+    Column("Q11", "f8", "central quadrupole per unit flux, pixel frame", "pixel2"),
+    Column("Q12", "f8", "central quadrupole per unit flux, pixel frame", "pixel2"),
+    Column("Q22", "f8", "central quadrupole per unit flux, pixel frame", "pixel2"),
+    Column("G1", "f8", "quadrupole shear chi1 / 2, not calibrated"),
+    Column("G2", "f8", "quadrupole shear chi2 / 2, not calibrated"),
+    Column("G1_ERR", "f8", "error of G1"),
+    Column("G2_ERR", "f8", "error of G2"),
+    Column("PSF_E1", "f4", "PSF distortion chi1 from adaptive moments, in the shears' frame"),
+    Column("PSF_E2", "f4", "PSF distortion chi2 from adaptive moments, in the shears' frame"),
+    Column("PSF_SIZE", "f4", "PSF sigma from adaptive moments", "pixel"),
+    Column("CAL_FLAGS", "i4", "bits; 0 when the calibrated estimate is usable"),
+    Column("CAL_E1", "f8", "calibrated estimator e1, weight included"),
+    Column("CAL_E2", "f8", "calibrated estimator e2, weight included"),
+    Column("CAL_R11", "f8", "response de1/dg1"),
+    Column("CAL_R12", "f8", "response de1/dg2"),
+    Column("CAL_R21", "f8", "response de2/dg1"),
+    Column("CAL_R22", "f8", "response de2/dg2"),
+    Column("CAL_WEIGHT", "f4", "the smooth cut, 0 to 1, already in CAL_E and CAL_R"),
+)
+
+
+def catalog_dtype(order: int, id_dtype: DTypeLike = np.int64) -> np.dtype[Any]:
+    """The row type of a catalogue whose coefficient columns reach `order`."""
+    layout: list[Any] = []
+    for column in CATALOG_COLUMNS:
+        shape = (mode_count(order),) if column.name in COEFFICIENT_COLUMNS else ()
+        layout.append((column.name, id_dtype if column.name == "ID" else column.dtype, shape))
+    return np.dtype(layout)

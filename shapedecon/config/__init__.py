@@ -1,0 +1,1 @@
+"""Configuration: every key is declared once, with its description."""

@@ -1,0 +1,48 @@
+"""Keys that steer the measurement of one galaxy."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from shapedecon.config.keys import key
+
+
+@dataclass(frozen=True)
+class ScaleConfig:
+    criterion: Literal["deconvolved", "convolved"] = key(
+        "deconvolved", "gamma minimises chi-squared of the model P f, or of the decomposition as in the paper"
+    )
+    alpha_max: float | None = key(
+        None,
+        "upper bound on alpha in pixels; inferred for each bin if absent; .inf leaves only the stamp's",
+        above=0,
+    )
+
+
+@dataclass(frozen=True)
+class FitConfig:
+    pseudo_inverse: Literal["weighted", "plain"] = key(
+        "weighted", "whether the pseudo-inverse uses the covariance of the convolved coefficients"
+    )
+    significance: float = key(
+        3.0,
+        "Gaussian sigmas at which chi-squared counts as too high, or its fall as real",
+        above=0,
+        at_most=10,
+    )
+    extra_orders: int = key(
+        8, "how far the decomposition may rise above PSF order + galaxy order", at_least=0, at_most=20
+    )
+
+
+@dataclass(frozen=True)
+class CalibrationConfig:
+    enabled: bool = key(True, "measure the calibrated shear (the CAL_ columns)")
+    sigma: float | None = key(
+        None, "scale of the window in pixels; chosen from the PSFs if absent", at_least=0.5, at_most=100
+    )
+    damping: float = key(4.0, "C in e = quadrupole / (flux + C), in units of the flux's noise", at_least=0)
+    snr_min: float = key(5.0, "window S/N at which the smooth cut is one half", at_least=0)
+    snr_width: float = key(2.0, "the S/N cut rises from 0 to 1 over snr_min +- this", above=0)
+    size_min: float = key(0.1, "window size (0 for a star, 2 for a flat sky) at which the cut is one half")
+    size_width: float = key(0.2, "the size cut rises from 0 to 1 over size_min +- this", above=0)
+    noise_draws: int = key(1, "pairs of opposite noise draws that are averaged", at_least=1, at_most=64)

@@ -1,0 +1,27 @@
+"""The whole configuration: one frozen record whose sections mirror the YAML file."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from shapedecon.config.inputs import InputConfig, NoiseConfig, PsfConfig
+from shapedecon.config.keys import key
+from shapedecon.config.measurement import CalibrationConfig, FitConfig, ScaleConfig
+from shapedecon.config.survey import BinningConfig, OrderConfig
+
+
+@dataclass(frozen=True)
+class Config:
+    method: Literal["full", "signific", "same", "constscale", "nmax2"] = key(
+        "full", "one of the five methods of the paper's table"
+    )
+    seed: int = key(
+        0, "an object's random draws depend on this and its ID alone", at_least=0, at_most=2**63 - 1
+    )
+    input: InputConfig = field(default_factory=InputConfig)
+    psf: PsfConfig = field(default_factory=PsfConfig)
+    noise: NoiseConfig = field(default_factory=NoiseConfig)
+    binning: BinningConfig = field(default_factory=BinningConfig)
+    order: OrderConfig = field(default_factory=OrderConfig)
+    scale: ScaleConfig = field(default_factory=ScaleConfig)
+    fit: FitConfig = field(default_factory=FitConfig)
+    calibration: CalibrationConfig = field(default_factory=CalibrationConfig)

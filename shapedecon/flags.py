@@ -1,0 +1,59 @@
+"""Every flag bit of the catalogue, with its meaning."""
+
+from __future__ import annotations
+
+from enum import IntFlag
+from typing import Self
+
+
+class _Described(IntFlag):
+    description: str
+
+    def __new__(cls, value: int, description: str = "") -> Self:
+        member = int.__new__(cls, value)
+        member._value_ = value
+        member.description = description
+        return member
+
+    @classmethod
+    def words(cls, bits: int) -> list[str]:
+        """The meanings of the bits that are set."""
+        return [member.description for member in cls if bits & member]
+
+
+class Flag(_Described):
+    """`FLAGS`: why the deconvolution is not usable."""
+
+    NO_DATA = 1, "the stamp is missing, constant, or has too few unmasked pixels"
+    NO_PSF = 2, "the object has no usable PSF"
+    NO_SIGNAL = 4, "no positive source at the position"
+    CENTROID = 8, "the centroid left the stamp or moved far from the input position"
+    SINGULAR = 16, "the unmasked pixels do not determine the coefficients"
+    BAD_FLUX = 32, "the deconvolved flux is not positive"
+    BAD_SIZE = 64, "the deconvolved size Q11 + Q22 is not positive"
+    BAD_JACOBIAN = 128, "the Jacobian is singular or not finite"
+
+
+class Warn(_Described):
+    """`WARNINGS`: caveats that leave the deconvolution usable."""
+
+    POOR_FIT = 1, "chi-squared of the model is significantly above 1"
+    SCALE_AT_MIN = 2, "the scale is at its lower bound"
+    SCALE_AT_MAX = 4, "the scale is at its upper bound"
+    MASKED = 8, "the stamp has masked pixels"
+    EDGE = 16, "the centre lies within 2.5 gamma of the stamp's edge"
+    NOISE_ESTIMATED = 32, "the noise was estimated from the stamp"
+    UNPHYSICAL_SHAPE = 64, "the distortion chi is 1 or more in modulus"
+    NO_MAGNITUDE = 128, "the object has no magnitude"
+    OUTSIDE_BINS = 256, "the object lies outside the bin edges and joined the nearest bin"
+
+
+class CalFlag(_Described):
+    """`CAL_FLAGS`: why the calibrated estimate is not usable."""
+
+    NO_DATA = 1, "the stamp, its PSF or its Jacobian is not usable"
+    PSF_TOO_WIDE = 2, "the PSF cannot support the window"
+    EDGE = 4, "the window reaches over the stamp's edge"
+    MASKED = 8, "too much of the window is masked"
+    CENTROID = 16, "a source above the S/N cut has no centre near the position"
+    DISABLED = 32, "calibration was switched off"

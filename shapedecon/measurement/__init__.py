@@ -1,0 +1,1 @@
+"""Measurement: one batch of stamps in, catalogue rows out."""
