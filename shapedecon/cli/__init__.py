@@ -1,0 +1,76 @@
+"""The `shapedecon` command. A subcommand is the `command` of a module here, imported only when it is used."""
+
+import importlib
+from typing import Any
+
+import click
+
+from shapedecon.cli.console import logger, logging_to_stderr
+from shapedecon.cli.signals import Stopped, stop_on_signals
+from shapedecon.errors import ShapedeconError
+from shapedecon.survey.resources import pin_threads
+
+COMMANDS = {
+    "run": "Deconvolve galaxies, from stamps to a catalogue.",
+    "tune": "Sample the inputs and write a plan: the first stage of run.",
+    "measure": "Apply a plan to tiles or to a shard: the second stage of run.",
+    "merge": "Join measured parts into a catalogue: the last stage of run.",
+    "psf": "Fit a shapelet model to a PSF image or to stars.",
+    "shear": "Print the mean shear of catalogues, with errors.",
+    "report": "Write an HTML page of diagnostics for a catalogue.",
+    "inspect": "Say what a file is, and what would be used from it.",
+    "simulate": "Write simulated stamps and PSFs with their truth.",
+    "testbed": "Run the benchmark of the paper.",
+    "demo": "Simulate a small survey, run it and show the recovered shear.",
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return importlib.import_module(f"{__name__}.{cmd_name}").command if cmd_name in COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+    def invoke(self, ctx: click.Context) -> Any:
+        pin_threads()
+        with logging_to_stderr():
+            try:
+                with stop_on_signals():
+                    return super().invoke(ctx)
+            except (ShapedeconError, Stopped) as error:
+                logger.error("%s", error)
+                ctx.exit(error.exit_status)
+            except MemoryError:
+                logger.error("out of memory. Ask for more memory, or use fewer --workers.")
+                ctx.exit(1)
+
+
+def _print_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        from shapedecon.survey.fingerprint import software
+
+        click.echo(f"shapedecon {software()}")
+        ctx.exit()
+
+
+@click.group(
+    cls=_LazyGroup,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    epilog="Exit status: 0 done, even if some objects are flagged; 1 bad input or a failure; "
+    "2 wrong usage; 75 another run holds the output.",
+)
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_print_version,
+    help="Show the version and a digest of the installed code, and exit.",
+)
+def main() -> None:
+    """Remove the PSF from galaxy images in shapelet space, and measure shear."""
