@@ -1,0 +1,108 @@
+"""How kernels are compiled, and where the compiled code is kept."""
+
+import contextlib
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use.
+
+    There is no fast-math: it would let a freshly compiled and a cached copy round differently.
+    """
+    dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True)(function)
+    if numba.config.DISABLE_JIT:
+        return function
+    _compile_once_for_all_constants(dispatcher)
+    folder = cache_folder()
+    if folder is not None:
+        with _numba_cache_in(folder), contextlib.suppress(RuntimeError):
+            dispatcher._cache = _ForgivingCache(function)
+    return cast(Function, dispatcher)
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first writable place for compiled code, or None if every run must compile."""
+    for parent in _cache_parents():
+        folder = parent / _kernel_digest()
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                return folder
+    return None
+
+
+def _cache_parents() -> Iterator[Path]:
+    if chosen := os.environ.get("SHAPEDECON_CACHE_DIR"):
+        yield Path(chosen)
+    if user_cache := os.environ.get("XDG_CACHE_HOME"):
+        yield Path(user_cache, "shapedecon")
+    if home := os.environ.get("HOME"):
+        yield Path(home, ".cache", "shapedecon")
+    with contextlib.suppress(OSError):
+        private = Path(tempfile.gettempdir(), f"shapedecon-{os.getuid()}")
+        private.mkdir(mode=0o700, exist_ok=True)
+        status = private.lstat()
+        # The cache holds executable code, so nobody else may be able to write there.
+        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
+            yield private
+
+
+@cache
+def _kernel_digest() -> str:
+    """numba notices a change only in a kernel's own file, not in the kernels it calls."""
+    package = Path(__file__).parent
+    digest = hashlib.sha256(numba.__version__.encode())
+    for path in sorted([*package.glob("algebra/*.py"), *package.glob("measurement/**/*.py")]):
+        source = path.read_bytes()
+        if b"@kernel" in source:
+            digest.update(source)
+    for name in ("jit.py", "flags.py", "methods.py"):
+        digest.update((package / name).read_bytes())
+    return digest.hexdigest()[:16]
+
+
+@contextlib.contextmanager
+def _numba_cache_in(folder: Path) -> Iterator[None]:
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        yield
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+class _ForgivingCache(FunctionCache):
+    """A damaged cache or a full disk costs a compilation, never the run."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+
+
+def _compile_once_for_all_constants(dispatcher: Any) -> None:
+    """numba would compile a kernel again for each constant that another kernel passes to it."""
+    resolve = dispatcher.get_call_template
+
+    def resolve_without_literals(arguments: Any, keywords: Any) -> Any:
+        return resolve(tuple(numba.types.unliteral(argument) for argument in arguments), keywords)
+
+    dispatcher.get_call_template = resolve_without_literals
