@@ -1,10 +1,28 @@
 """Keys that say how stamps, PSFs and noise are read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from shapedecon.config.keys import key
-from shapedecon.limits import MAX_PSF_ORDER
+from shapedecon.errors import ConfigError
+from shapedecon.limits import MAX_PSF_ORDER, MAX_STAMP_SIDE
+
+
+@dataclass(frozen=True)
+class ColumnsConfig:
+    id: str | None = key(None, "column of identifiers, where it has no usual name")
+    mag: str | None = key(None, "column of magnitudes; `NAME[2]` takes one 0-based element of a vector")
+    x: str | None = key(None, "column of x positions on the image")
+    y: str | None = key(None, "column of y positions on the image")
+    ra: str | None = key(None, "column of right ascensions in degrees")
+    dec: str | None = key(None, "column of declinations in degrees")
+    size: str | None = key(None, "column of rms or half-light radii in pixels, which size the stamps")
+    join_id: str | None = key(None, "column of identifiers in the table `input.magnitudes`")
+
+    def __post_init__(self) -> None:
+        for first, second in (("x", "y"), ("ra", "dec")):
+            if (getattr(self, first) is None) != (getattr(self, second) is None):
+                raise ConfigError("input.columns", f"names only one of {first} and {second}", "Name both.")
 
 
 @dataclass(frozen=True)
@@ -13,6 +31,41 @@ class InputConfig:
         None, "level to subtract from every pixel, or `estimate`; by default what the file states, else 0"
     )
     noise: float | None = key(None, "pixel rms, for inputs that give neither weights nor noise", above=0)
+    frame: Literal["auto", "pixel"] = key(
+        "auto", "frame of the shears: the sky where the input has a WCS or Jacobians, or always the pixels"
+    )
+    wcs: str | None = key(None, "FITS file or text header whose WCS replaces the input's")
+    magnitudes: str | None = key(None, "table from which magnitudes are joined by ID")
+    catalog: str | None = key(None, "catalogue of the objects to cut from INPUT, which is then an image")
+    hdu: int | str | None = key(
+        None, "number or name of the image's HDU, where INPUT holds several", at_least=0
+    )
+    weight: str | None = key(None, "weight map of the image")
+    weight_type: Literal["weight", "variance", "rms"] = key(
+        "weight", "what that map holds; `weight` is the inverse variance"
+    )
+    segmentation: str | None = key(None, "segmentation map of the image")
+    mask: str | None = key(None, "mask map of the image; a pixel that is not 0 is masked")
+    mask_bits: int | None = key(
+        None, "the bits of a mask map or MEDS bmask that count; all if absent", at_least=0, at_most=2**63 - 1
+    )
+    mask_neighbours: bool = key(True, "mask other objects, by segmentation map or else from the catalogue")
+    origin: Literal[0, 1] = key(1, "position of the first pixel's centre in the catalogue")
+    min_stamp_size: int = key(
+        48, "smallest side of a stamp cut from an image", at_least=8, at_most=MAX_STAMP_SIDE
+    )
+    max_stamp_size: int = key(
+        256, "largest side of a stamp cut from an image", at_least=8, at_most=MAX_STAMP_SIDE
+    )
+    cutout: int = key(0, "which cutout of each MEDS object to use; 0 is the coadd", at_least=0, at_most=10**6)
+    columns: ColumnsConfig = field(default_factory=ColumnsConfig)
+
+    def __post_init__(self) -> None:
+        if self.min_stamp_size > self.max_stamp_size:
+            cause = f"{self.min_stamp_size} is above input.max_stamp_size, {self.max_stamp_size}"
+            raise ConfigError("input.min_stamp_size", cause, "Change one of them.")
+        if self.weight_type != "weight" and self.weight is None:
+            raise ConfigError("input.weight_type", "is set, but there is no map", "Set input.weight too.")
 
 
 @dataclass(frozen=True)
@@ -26,6 +79,9 @@ class PsfConfig:
     oversampling: float = key(1.0, "pixels of a PSF image to one stamp pixel", above=0, at_most=64)
     includes_pixel: bool | None = key(
         None, "whether a PSF image includes the pixel response; by default true unless it is oversampled"
+    )
+    background: float | Literal["estimate"] | None = key(
+        None, "level to subtract from a PSF image, or `estimate` to take it from the border"
     )
 
 

@@ -1,0 +1,1 @@
+"""Formats: files to and from a few plain records."""
