@@ -105,7 +105,10 @@ def _column_cards(dtype: np.dtype[Any], columns: Sequence[Column]) -> list[Card]
 
 def _header(cards: Sequence[Card], data_sum: int) -> bytes:
     def render(checksum: str) -> bytes:
-        sums: list[Card] = [("CHECKSUM", checksum, "HDU checksum"), ("DATASUM", str(data_sum), "data checksum")]
+        sums: list[Card] = [
+            ("CHECKSUM", checksum, "HDU checksum"),
+            ("DATASUM", str(data_sum), "data checksum"),
+        ]
         text = "".join(_card(*card) for card in (*cards, *sums)) + "END"
         return (text + " " * (-len(text) % _BLOCK)).encode("ascii")
 

@@ -1,0 +1,116 @@
+"""Tiles, each a file of stamps with its PSF, and the text files that list them."""
+
+import os
+import re
+import shlex
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from shapedecon.config.loading import config_from_dict, config_keys, config_to_dict
+from shapedecon.config.paths import PATH_KEYS, expand
+from shapedecon.config.schema import Config
+from shapedecon.config.strict_yaml import parse_yaml
+from shapedecon.config.text import read_text
+from shapedecon.errors import InputError
+from shapedecon.formats.atomic import PathName
+
+_MAX_LIST_BYTES = 1 << 28
+_SETTING = re.compile(r"([A-Za-z_.]+)=(.*)")
+_LINE_FORM = "Write one tile a line: INPUT [PSF] [KEY=VALUE]..., with quotes around names that hold spaces."
+
+
+def absolute(path: PathName) -> str:
+    """A name that means the same file from any folder. Links are kept."""
+    whole = Path(path).absolute()
+    return str(whole.parent.resolve() / whole.name if ".." in whole.parts else whole)
+
+
+@dataclass(frozen=True)
+class Tile:
+    """One input. Its paths are absolute."""
+
+    stamps: str
+    psf: str | None = None  # None: the PSFs that the input carries
+    settings: Mapping[str, Any] = field(default_factory=dict)  # its own `input.` keys, named without that
+
+    @classmethod
+    def create(cls, stamps: PathName, psf: PathName | None = None) -> "Tile":
+        """`psf` may be a pattern such as {dir}/{stem}.psf."""
+        return cls(absolute(stamps), None if psf is None else absolute(expand(psf, stamps)))
+
+    def configured(self, config: Config) -> Config:
+        """`config` with this tile's own settings."""
+        if not self.settings:
+            return config
+        section = config_to_dict(config.input)
+        values = {f"columns.{name}": value for name, value in section.pop("columns").items()} | section
+        return replace(
+            config, input=config_from_dict({"input": {**values, **self.settings}}, self.stamps).input
+        )
+
+
+def read_tile_list(path: PathName, psf: PathName | None = None) -> list[Tile]:
+    """The tiles of a list file. Names are relative to its folder; `psf` serves lines that name none."""
+    folder = Path(path).parent
+    tiles = []
+    for where, words in _lines(path):
+        settings = [_SETTING.fullmatch(word) for word in words]
+        names = [folder / word for word, setting in zip(words, settings, strict=True) if not setting]
+        if not 1 <= len(names) <= 2:
+            raise InputError(where, f"names {len(names)} files", _LINE_FORM)
+        tile = Tile.create(names[0], absolute(names[1]) if len(names) == 2 else psf)
+        pairs = [_setting(match[1], match[2], folder, where) for match in settings if match]
+        if len(dict(pairs)) < len(pairs):
+            raise InputError(where, "sets a key twice", "Give each key once.")
+        tiles.append(replace(tile, settings=dict(pairs)))
+    return tiles
+
+
+def read_name_list(path: PathName) -> list[str]:
+    """The files of a list that names nothing else."""
+    return [absolute(Path(path).parent / word) for _, words in _lines(path) for word in words]
+
+
+def _lines(path: PathName) -> Iterator[tuple[str, list[str]]]:
+    """Where each line with content stands, and its words."""
+    lines = [line.strip() for line in read_text(path, _MAX_LIST_BYTES, allow_pipe=True).split("\n")]
+    if not any(line and not line.startswith("#") for line in lines):
+        raise InputError(path, "lists no files", "Write one name a line.")
+    for number, line in enumerate(lines, start=1):
+        where = f"{path}, line {number}"
+        try:
+            words = _words(line)
+        except ValueError as error:
+            raise InputError(where, str(error).lower(), _LINE_FORM) from None
+        if words:
+            yield where, words
+
+
+def _words(line: str) -> list[str]:
+    """Words as a shell sees them: `#` starts a comment only at the start of a word."""
+    if not re.search(r"""["'\\#]""", line):
+        return re.findall(r"[^ \t]+", line)
+    lexer = shlex.shlex(line, posix=True)
+    lexer.whitespace_split, lexer.commenters = True, ""
+    words = []
+    while (rest := line[lexer.instream.tell() :].lstrip()) and not rest.startswith("#"):  # type: ignore[attr-defined]
+        words.append(lexer.get_token() or "")
+    return words
+
+
+def _setting(name: str, text: str, folder: Path, where: str) -> tuple[str, Any]:
+    name = name.lower().removeprefix("input.")
+    key = config_keys().get(f"input.{name}")
+    if key is None:
+        known = [known.removeprefix("input.") for known in config_keys() if known.startswith("input.")]
+        raise InputError(where, f"`{name}` cannot be set for one tile", f"These can: {', '.join(known)}.")
+    value = text if key.takes_text and text not in ("", "null") else parse_yaml(text, where)
+    try:
+        value = key.checked(value)
+    except ValueError as error:
+        raise InputError(where, f"`{name}` cannot be {text!r}", str(error)) from None
+    if key.name in PATH_KEYS and value is not None and not value.startswith("{dir}"):
+        value = absolute(folder / os.path.expanduser(value))  # noqa: PTH111
+    return name, value

@@ -1,0 +1,117 @@
+"""Finished runs of rows, kept on disk until the catalogue is whole."""
+
+import re
+import zlib
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shapedecon.columns import catalog_dtype
+from shapedecon.errors import OutputError
+from shapedecon.formats.atomic import PathName, atomic_output, output_error, output_target
+from shapedecon.records import Table
+
+_CHUNKS_A_TILE = 32
+_FEWEST_ROWS, _MOST_ROWS = 512, 8192
+_FORCED = "forced"
+_OUR_FILES = re.compile(rf"(\.tmp-[0-9a-f]+-)?[0-9a-f]+-[0-9]+-[0-9]+\.rows|{_FORCED}")
+
+
+def stored_dtype(order: int, id_width: int) -> np.dtype[Any]:
+    """A row as FITS stores it. An `id_width` of 0 stands for integer IDs."""
+    return catalog_dtype(order, f"S{id_width}" if id_width else np.int64).newbyteorder(">")
+
+
+def chunk_bounds(objects: int, start: int, stop: int) -> list[tuple[int, int]]:
+    """Rows `start` to `stop` of a tile in chunks, on a grid that depends on the tile alone."""
+    size = min(max(objects // _CHUNKS_A_TILE // _FEWEST_ROWS, 1) * _FEWEST_ROWS, _MOST_ROWS)
+    firsts = range(start // size * size, stop, size) if start < stop else ()
+    return [(max(first, start), min(first + size, stop)) for first in firsts]
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """A file of stored rows and their CRC. `key` is a digest of all that the rows depend on."""
+
+    folder: Path
+    key: str
+    start: int
+    stop: int
+    order: int  # of the coefficient columns
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def path(self) -> Path:
+        return self.folder / f"{self.key}-{self.start}-{self.stop}.rows"
+
+    def write(self, rows: Table) -> None:
+        if not self.folder.is_dir():
+            remedy = "Write the output on a file system that every worker shares."
+            raise OutputError(self.folder, "is not there for a worker", remedy)
+        data = rows.view(np.uint8).data
+        # The CRC finds what a power cut leaves, so there is no need to wait for the disk.
+        with atomic_output(self.path, durable=False) as temporary, temporary.open("wb") as file:
+            file.write(data)
+            file.write(self._crc(data, self.id_width_of(rows)))
+
+    def read(self) -> Table | None:
+        """The rows, or None if the file is missing or damaged."""
+        try:
+            content = np.fromfile(self.path, np.uint8)
+        except OSError:
+            return None
+        data, trailer = content[:-8], content[-8:].tobytes()
+        id_width = int.from_bytes(trailer[:4])
+        return (
+            data.view(stored_dtype(self.order, id_width))
+            if trailer == self._crc(data.data, id_width)
+            else None
+        )
+
+    @staticmethod
+    def id_width_of(rows: Table) -> int:
+        return rows.dtype["ID"].itemsize if rows.dtype["ID"].kind == "S" else 0
+
+    def _crc(self, data: Any, id_width: int) -> bytes:
+        """The trailer: the width of text IDs, and a CRC over that, the file's name and its data."""
+        start = zlib.crc32(f"{self.path.name} {id_width}".encode())
+        return id_width.to_bytes(4) + zlib.crc32(data, start).to_bytes(4)
+
+
+class ChunkFolder:
+    """The folder OUTPUT.chunks. Only files with the names of chunks are ever removed from it."""
+
+    def __init__(self, output: PathName) -> None:
+        target = output_target(output)
+        self.path = target.with_name(f"{target.name}.chunks")
+
+    def prepare(self, wanted: Iterable[Chunk], force: bool) -> None:
+        """Remove every other chunk. With `force`, keep only what another forced run has left."""
+        trusted = not force or (self.path / _FORCED).exists()
+        self.clear({chunk.path.name for chunk in wanted} if trusted else set())
+        try:
+            self.path.mkdir(exist_ok=True)
+            if force:
+                (self.path / _FORCED).touch()
+        except OSError as error:
+            raise output_error(self.path, error) from None
+
+    def clear(self, keep: Iterable[str] = ()) -> None:
+        """Remove the chunks that are not named in `keep`, and the folder if that leaves it empty."""
+        kept = set(keep)
+        with suppress(OSError):
+            for path in list(self.path.iterdir()):
+                if _OUR_FILES.fullmatch(path.name) and path.name not in kept:
+                    path.unlink(missing_ok=True)
+            self.path.rmdir()
+
+    def tidy(self) -> None:
+        """Remove half-written files, and the folder if it holds no chunk."""
+        finished = [path.name for path in self.path.glob("[!.]*.rows")]
+        self.clear([*finished, _FORCED] if finished else [])
