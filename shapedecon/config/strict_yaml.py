@@ -24,12 +24,13 @@ _WORDS = {
 class _Composer(yaml.BaseLoader):
     """Builds plain values from the node tree, counting them with every alias expanded."""
 
-    # Bytes of an unknown code page may stand in comments; `value` refuses them elsewhere.
-    NON_PRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]")
-
     def __init__(self, text: str, source: str | PathLike[str]) -> None:
         super().__init__(text)
         self.source, self.nodes, self.values = source, 0, 0
+
+    def check_printable(self, data: str) -> None:
+        # Bytes of an unknown code page may stand in comments; `value` refuses them elsewhere.
+        super().check_printable(re.sub("[\udc80-\udcff]", "?", data))
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         self.nodes += 1

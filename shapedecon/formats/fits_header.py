@@ -59,7 +59,7 @@ class Header(Mapping[str, Any]):
         value = self.get(keyword)
         if isinstance(value, str):
             value = _parse(value)
-        if type(value) not in (int, float) or not math.isfinite(value):
+        if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
             raise self.damaged(keyword, "a number")
         return value
 

@@ -32,9 +32,9 @@ class TableHdu(Hdu):
     """A binary or ASCII table. Column names are in upper case, numbers in native order, text is str."""
 
     def __len__(self) -> int:
-        return self.header.integer("NAXIS2")
+        return self.header.integer("NAXIS2") if self._row_bytes else 0
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(self._fields)
 
@@ -60,38 +60,28 @@ class TableHdu(Hdu):
     def columns(self, names: Iterable[str], rows: Rows = None) -> dict[str, NDArray[Any]]:
         """Some columns by name. Arrays of varying length are padded with zeros."""
         fields = {name.upper(): self._field(name) for name in names}
-        indices = self._indices(rows)
-        if not fields:
-            return {}
-        layout = np.dtype(
-            {
-                "names": [str(field.number) for field in fields.values()],
-                "formats": [field.stored for field in fields.values()],
-                "offsets": [field.offset for field in fields.values()],
-                "itemsize": self._row_bytes,
-            }
-        )
-        stored = {
-            name: np.empty((len(indices), *field.stored.shape), field.stored.base.newbyteorder("="))
-            for name, field in fields.items()
-        }
-        step = max(1, READ_BYTES // self._row_bytes)
-        for start in range(0, len(indices), step):
-            block = indices[start : start + step]
-            records = self.read_spans(block, np.ones_like(block), layout)
-            for name, field in fields.items():
-                stored[name][start : start + step] = records[str(field.number)]
+        stored = self._stored(fields, self._indices(rows))
         return {name: self._decode(name, field, stored[name]) for name, field in fields.items()}
 
     def heap_spans(self, name: str) -> Integers:
         """Length and offset in the heap of each row of a column of varying length, checked."""
         field = self._field(name)
-        rows = np.arange(len(self))
         if not field.in_heap:
             raise self.header.damaged(f"TFORM{field.number}", "an array of varying length")
-        layout = {"names": ["span"], "formats": [field.stored], "offsets": [field.offset]}
-        records = self.read_spans(rows, np.ones_like(rows), np.dtype(layout | {"itemsize": self._row_bytes}))
-        return self._checked_spans(name, field, records["span"])
+        return self._checked_spans(name, field, self._stored({name: field}, self._indices(None))[name])
+
+    def _stored(self, fields: dict[str, _Field], indices: Integers) -> dict[str, NDArray[Any]]:
+        stored = {
+            name: np.empty((len(indices), *field.stored.shape), field.stored.base.newbyteorder("="))
+            for name, field in fields.items()
+        }
+        step = max(1, READ_BYTES // self._row_bytes)
+        for start in range(0, len(indices) if fields else 0, step):
+            block = indices[start : start + step]
+            records = self.read_spans(block, np.ones_like(block), np.dtype(f"V{self._row_bytes}"))
+            for name, field in fields.items():
+                stored[name][start : start + step] = records.getfield(field.stored, field.offset)
+        return stored
 
     def _indices(self, rows: Rows) -> Integers:
         if rows is None or isinstance(rows, slice):
