@@ -1,0 +1,1 @@
+"""Mean shear of a catalogue, with errors, overall and in groups."""

@@ -1,0 +1,68 @@
+"""A mean shear as a text table or as JSON."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import Any
+
+from shapedecon.shear.estimators import Estimate, Estimates
+from shapedecon.shear.mean import MeanShear
+
+FORMAT_VERSION = 1
+FRAMES = {"pixel": "pixel frame (g1 > 0 along x)", "sky": "sky frame (u to the west, v to the north)"}
+HEADINGS = ("estimator", "rows used", "g1", "g2", "response")
+
+
+def with_error(value: float, error: float) -> str:
+    return f"{value:+.5f} +- {error:.5f}" if math.isfinite(error) else f"{value:+.5f} +- unknown"
+
+
+def estimate_cells(estimates: Estimates) -> list[tuple[str, ...]]:
+    """One line for each estimator, under `HEADINGS`."""
+
+    def cells(estimate: Estimate | None) -> tuple[str, ...]:
+        if estimate is None:
+            return "0", "-", "-", "-"
+        g1, g2 = with_error(estimate.g1, estimate.g1_err), with_error(estimate.g2, estimate.g2_err)
+        return f"{estimate.count:,}", g1, g2, f"{estimate.response:.3f}"
+
+    return [(name, *cells(getattr(estimates, name))) for name in ("calibrated", "quadrupole", "median")]
+
+
+def aligned(lines: list[tuple[str, ...]], labels: int = 1) -> str:
+    """Columns of text: the first `labels` flush left, the rest flush right."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if index < labels else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(line, widths, strict=True))
+        ).rstrip()
+        for line in lines
+    )
+
+
+def as_table(result: MeanShear) -> str:
+    if result.by is None:
+        table = aligned([HEADINGS, *estimate_cells(result.overall)])
+    else:
+        parts = [("all", result.overall), *((group.label, group.estimates) for group in result.groups)]
+        lines = [
+            ("" if index else label, *cells)
+            for label, estimates in parts
+            for index, cells in enumerate(estimate_cells(estimates))
+        ]
+        table = aligned([(result.by, *HEADINGS), *lines], labels=2)
+    frame = f", {FRAMES[result.frame]}" if result.frame else ""
+    return (
+        f"{result.overall.rows:,} objects{frame}, bootstrap errors\n\n{table}\n\n"
+        "Use the calibrated shear. The quadrupole shear and its median are biased on real galaxies."
+    )
+
+
+def as_json(result: MeanShear) -> str:
+    """Strict JSON: a number that is unknown or infinite becomes null."""
+
+    def finite(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        return {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in pairs}
+
+    return json.dumps({"format_version": FORMAT_VERSION, **asdict(result, dict_factory=finite)}, indent=2)
