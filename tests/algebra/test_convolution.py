@@ -9,11 +9,11 @@ from tests.algebra.helpers import evaluate, hermite_function, lopsided
 
 
 def as_galsim(model):
-    """GalSim's modes are Bernstein and Jarvis's: the same but for sign and norm."""
+    """GalSim's modes are Bernstein and Jarvis's: another norm, and the other sense of rotation."""
     vector = []
     for n in range(model.order + 1):
         for m in range(n, -1, -2):
-            value = model.polar[polar_index(n, m)] * (-1) ** ((n - m) // 2)
+            value = model.polar[polar_index(n, m)].conjugate()
             vector += [value.real, value.imag] if m else [value.real]
     return galsim.Shapelet(model.scale, model.order, 2 * np.sqrt(np.pi) * model.scale * np.array(vector))
 
