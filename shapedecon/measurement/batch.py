@@ -1,0 +1,113 @@
+"""The compiled pass over a batch of stamps."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shapedecon.flags import CalFlag, Flag, Warn
+from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.estimator import Weighting
+from shapedecon.measurement.calibration.galaxy import calibrate
+from shapedecon.measurement.calibration.noise import mix
+from shapedecon.measurement.calibration.window import make_window
+from shapedecon.measurement.deconvolution.galaxy import FitOptions, deconvolve
+from shapedecon.measurement.deconvolution.templates import Convolver, TemplateStore, convolver_for
+from shapedecon.measurement.frame import Frame, frame_of, sky_stokes
+from shapedecon.measurement.locate import locate
+from shapedecon.measurement.psf_table import PsfTable, load_psf
+from shapedecon.measurement.stamp import prepare_stamp
+from shapedecon.records import Floats, Integers, Table
+
+_NO_DATA, _NO_PSF, _BAD_JACOBIAN = int(Flag.NO_DATA), int(Flag.NO_PSF), int(Flag.BAD_JACOBIAN)
+_MASKED, _NOISE_ESTIMATED = int(Warn.MASKED), int(Warn.NOISE_ESTIMATED)
+_CAL_NO_DATA = int(CalFlag.NO_DATA)
+
+
+class Inputs(NamedTuple):
+    """A `StampBatch` for kernels, with what was decided for each object."""
+
+    pixels: Floats
+    weights: Floats  # empty if there are none
+    offsets: Integers
+    shapes: Integers
+    x: Floats
+    y: Floats
+    noise: Floats
+    jacobians: Floats  # empty in the pixel frame
+    keys: NDArray[np.uint64]  # from the IDs
+    psf_rows: Integers
+    sequence: Integers  # the order of work, which keeps objects with one PSF together
+    orders: Integers
+    alpha_max: Floats
+
+
+class Options(NamedTuple):
+    deconvolve: bool
+    fit: FitOptions
+    calibrate: bool
+    window_scale: float
+    weighting: Weighting
+    draws: int
+    seed: np.uint64
+    correlation: Floats  # empty for independent pixels
+
+
+@kernel
+def measure_batch(
+    inputs: Inputs,
+    table: PsfTable,
+    options: Options,
+    store: TemplateStore,
+    rows: Table,
+    coeffs: Floats,
+    errors: Floats,
+) -> None:
+    """Fill `rows`, `coeffs` and `errors`, which arrive as NaN."""
+    psf_row, frame = -1, Frame(1.0, 0.0, 1.0, 0.0, 1.0)
+    psf = load_psf(table, psf_row)
+    convolver = Convolver(psf.square, psf.beta, store)
+    window, window_for = make_window(psf.image, 1.0, frame, options.correlation), (-1, 1.0, 0.0)
+    for index in inputs.sequence:
+        row: Any = rows[index]
+        start, stop = inputs.offsets[index], inputs.offsets[index + 1]
+        ny, nx = inputs.shapes[index, 0], inputs.shapes[index, 1]
+        weights = inputs.weights[start:stop].reshape(ny, nx) if inputs.weights.size else np.empty((0, 0))
+        pixels = inputs.pixels[start:stop].reshape(ny, nx)
+        stamp = prepare_stamp(pixels, weights, inputs.noise[index], options.correlation)
+        if inputs.psf_rows[index] != psf_row:
+            psf_row = inputs.psf_rows[index]
+            psf = load_psf(table, psf_row)
+            convolver = convolver_for(psf.square, psf.beta, store)
+        if inputs.jacobians.size:
+            frame = frame_of(inputs.jacobians[index])
+        trace, plus, cross = sky_stokes(frame, *psf.moments)
+        row.PSF_E1, row.PSF_E2 = plus / trace, cross / trace
+        row.PSF_SIZE = math.sqrt(0.5 * math.sqrt(trace * trace - plus * plus - cross * cross))
+        unusable = _NO_DATA * (stamp.good == 0) | _NO_PSF * (psf.square.size == 0)
+        row.FLAGS = unusable = unusable | _BAD_JACOBIAN * math.isnan(frame.stretch)
+        if options.calibrate and unusable:
+            row.CAL_FLAGS = _CAL_NO_DATA
+        if stamp.good == 0:
+            continue
+
+        source = locate(stamp, inputs.x[index], inputs.y[index], options.correlation)
+        row.FLAGS |= source.flags
+        row.WARNINGS = _MASKED * (stamp.good < ny * nx) | _NOISE_ESTIMATED * stamp.noise_estimated
+        row.SNR, row.SIZE, row.NOISE = source.snr, source.size, stamp.noise
+        if options.deconvolve and row.FLAGS == 0:
+            guess, alpha_max = inputs.orders[index], inputs.alpha_max[index]
+            values, sigmas = deconvolve(stamp, source, convolver, frame, options.fit, guess, alpha_max, row)
+            for mode in range(coeffs.shape[1] if values.size else 0):
+                coeffs[index, mode] = values[mode] if mode < values.size else 0.0
+                errors[index, mode] = sigmas[mode] if mode < values.size else 0.0
+        if options.calibrate and not unusable:
+            if window_for != (psf_row, frame.stretch, frame.skew):
+                window_for = (psf_row, frame.stretch, frame.skew)
+                window = make_window(psf.image, options.window_scale, frame, options.correlation)
+            x, y = (inputs.x[index], inputs.y[index]) if source.flags else (source.x, source.y)
+            if math.isnan(x + y):
+                x, y = 0.5 * (nx - 1), 0.5 * (ny - 1)
+            key = mix(mix(options.seed, np.uint64(0)), inputs.keys[index])
+            calibrate(stamp, x, y, window, frame, options.weighting, options.draws, key, row)

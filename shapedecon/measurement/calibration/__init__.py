@@ -1,0 +1,1 @@
+"""The calibrated shear for one galaxy: deconvolved windows and their analytic response."""

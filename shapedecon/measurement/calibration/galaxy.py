@@ -1,0 +1,88 @@
+"""Calibrate one galaxy, and write its part of the catalogue row."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from shapedecon.flags import CalFlag
+from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.estimator import (
+    E1,
+    E2,
+    R11,
+    R12,
+    R21,
+    R22,
+    WEIGHT,
+    Weighting,
+    add_estimate,
+)
+from shapedecon.measurement.calibration.noise import mix, turned_noise_modes
+from shapedecon.measurement.calibration.spectrum import filtered_modes, transform
+from shapedecon.measurement.calibration.window import MAX_LOSS, Window
+from shapedecon.measurement.frame import Frame, turn_to_sky
+from shapedecon.measurement.stamp import Stamp
+from shapedecon.records import Floats
+
+MIN_MARGIN = 3.5  # window scales between the centre and the stamp's edge
+_MAX_MASKED, _MAX_IN_HOLES = 0.4, 0.01  # shares of the window
+_PSF_TOO_WIDE, _EDGE = int(CalFlag.PSF_TOO_WIDE), int(CalFlag.EDGE)
+_MASKED, _CENTROID = int(CalFlag.MASKED), int(CalFlag.CENTROID)
+
+
+@kernel
+def calibrate(
+    stamp: Stamp,
+    x: float,
+    y: float,
+    window: Window,
+    frame: Frame,
+    weighting: Weighting,
+    draws: int,
+    key: np.uint64,
+    row: Any,
+) -> None:
+    """(x, y) is the fixed origin: it may depend on the stamp, but not on the added noise."""
+    ny, nx = stamp.data.shape
+    flags = _PSF_TOO_WIDE * (not window.loss <= MAX_LOSS)
+    flags |= _EDGE * (not min(x, nx - 1 - x, y, ny - 1 - y) + 0.5 >= MIN_MARGIN * window.scale)
+    flags |= _MASKED * _too_masked(stamp, x, y, window.scale)
+    row.CAL_FLAGS = flags
+    if flags:
+        return
+    signal = filtered_modes(transform(stamp.data, x, y, window.scale, frame), window.inverse, window.scale)
+    _rescale(signal, 1.0 / window.flux_noise)
+    result = np.zeros(7)
+    for draw in range(draws):
+        noise = turned_noise_modes(stamp, x, y, window, frame, mix(key, np.uint64(draw)))
+        for factor in (1.0 / window.flux_noise, -1.0):
+            _rescale(noise, factor)
+            if not add_estimate(signal, noise, 0.5 / draws, weighting, result):
+                row.CAL_FLAGS = _CENTROID
+                return
+    row.CAL_E1, row.CAL_E2 = turn_to_sky(frame, result[E1], result[E2])
+    r11, r21 = turn_to_sky(frame, result[R11], result[R21])
+    r12, r22 = turn_to_sky(frame, result[R12], result[R22])
+    row.CAL_R11, row.CAL_R12 = turn_to_sky(frame, r11, r12)
+    row.CAL_R21, row.CAL_R22 = turn_to_sky(frame, r21, r22)
+    row.CAL_WEIGHT = result[WEIGHT]
+
+
+@kernel
+def _rescale(modes: Floats, factor: float) -> None:
+    for n2 in range(modes.shape[0]):
+        for n1 in range(modes.shape[1]):
+            modes[n2, n1] *= factor
+
+
+@kernel
+def _too_masked(stamp: Stamp, x: float, y: float, scale: float) -> bool:
+    nx, filler = stamp.data.shape[1], stamp.filler
+    masked = in_holes = 0.0
+    for i in range(filler.masked.size):
+        distance_squared = (filler.masked[i] % nx - x) ** 2 + (filler.masked[i] // nx - y) ** 2
+        share = math.exp(-0.5 * distance_squared / scale**2) / (2.0 * math.pi * scale**2)
+        masked += share
+        in_holes += share * filler.in_hole[i]
+    return masked > _MAX_MASKED or in_holes > _MAX_IN_HOLES

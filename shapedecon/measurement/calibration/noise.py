@@ -1,0 +1,68 @@
+"""Pure noise, measured like the galaxy and then turned by 90 degrees."""
+
+import math
+
+import numpy as np
+
+from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.spectrum import HALF_BOX, NODES, filtered_modes, transform
+from shapedecon.measurement.calibration.window import Window
+from shapedecon.measurement.frame import Frame
+from shapedecon.measurement.inpainting import fill
+from shapedecon.measurement.stamp import UNIFORM, Stamp
+from shapedecon.records import Floats
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_QUARTERS = np.uint64(0x0000FFFF0000FFFF)
+
+
+@kernel
+def mix(key: np.uint64, counter: np.uint64) -> np.uint64:
+    """Output number `counter` of the SplitMix64 generator (Steele, Lea and Flood 2014) seeded with `key`."""
+    state = key + (counter + np.uint64(1)) * _GOLDEN
+    state = (state ^ state >> np.uint64(30)) * _MIX_1
+    state = (state ^ state >> np.uint64(27)) * _MIX_2
+    return state ^ state >> np.uint64(31)
+
+
+@kernel
+def white_noise(key: np.uint64, count: int, rms: float) -> Floats:
+    """Each value is a sum of four uniform ones; a mode adds up dozens of them, so it is Gaussian."""
+    values, unit = np.empty(count), rms * math.sqrt(3.0) / 65536.0
+    for i in range(count):
+        bits = mix(key, np.uint64(i))
+        pairs = (bits & _QUARTERS) + (bits >> np.uint64(16) & _QUARTERS)
+        values[i] = (np.int32(pairs + (pairs >> np.uint64(32))) - 131070) * unit
+    return values
+
+
+@kernel
+def turned_noise_modes(
+    stamp: Stamp, x: float, y: float, window: Window, frame: Frame, key: np.uint64
+) -> Floats:
+    if stamp.weighting == UNIFORM or (stamp.filler.masked.size == 0 and _is_even(stamp.weight)):
+        rms = math.sqrt(2.0) * HALF_BOX * window.scale
+        spectrum = white_noise(key, 4 * NODES * NODES, rms).view(np.complex128).reshape(2 * NODES, NODES)
+    else:
+        ny, nx = stamp.data.shape
+        image = white_noise(key, ny * nx, 1.0).reshape(ny, nx)
+        for row in range(ny):
+            for column in range(nx):
+                image[row, column] /= math.sqrt(stamp.weight[row, column])
+        fill(stamp.filler, image)
+        spectrum = transform(image, x, y, window.scale, frame)
+    modes = filtered_modes(spectrum, window.noise_filter, window.scale)
+    turned = np.empty(modes.shape)
+    for n2 in range(modes.shape[0]):
+        for n1 in range(modes.shape[0]):
+            turned[n2, n1] = -modes[n1, n2] if n1 & 1 else modes[n1, n2]
+    return turned
+
+
+@kernel
+def _is_even(weight: Floats) -> bool:
+    uneven = 0
+    for value in weight.flat:
+        uneven += value != 1.0
+    return uneven == 0

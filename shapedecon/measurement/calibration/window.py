@@ -1,0 +1,60 @@
+"""Deconvolve the window, not the galaxy: dividing by the PSF gives the true galaxy's modes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shapedecon.algebra.polar import Complexes
+from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.spectrum import NODES, STEP, WAVENUMBERS, transform
+from shapedecon.measurement.frame import Frame
+from shapedecon.measurement.psf_table import PsfImage
+from shapedecon.records import Floats
+
+# The share of the window that may lie at frequencies which the PSF or the pixels do not pass.
+MAX_LOSS = 1e-3
+_LOWEST_TRANSFER = 1e-4
+
+_RADII_SQUARED = np.add.outer(WAVENUMBERS**2, WAVENUMBERS[NODES:] ** 2)
+_IN_DISC = _RADII_SQUARED < (STEP * NODES) ** 2  # noqa: SIM300
+_GAUSSIAN = np.exp(-0.5 * _RADII_SQUARED) / math.sqrt(math.pi)
+_ORDER_4 = _GAUSSIAN * (1.0 + _RADII_SQUARED**2 / 8.0)  # an envelope of the modes that the response uses
+_ORDER_4_SUM = float(_ORDER_4.sum())
+
+
+class Window(NamedTuple):
+    scale: float
+    inverse: Complexes  # of the PSF's spectrum
+    noise_filter: Complexes  # the same, times the noise's amplitude spectrum
+    flux_noise: float  # rms of mode (0, 0) for unit pixel noise
+    loss: float
+    noise_gain: float  # rms of the order-4 envelope over that of mode (0, 0)
+
+
+@kernel
+def make_window(psf: PsfImage, scale: float, frame: Frame, correlation: Floats) -> Window:
+    inverse = transform(psf.pixels, psf.x, psf.y, scale / psf.sampling, frame)
+    noise_filter = np.ones((2 * NODES, NODES), np.complex128)
+    if correlation.size:
+        middle = float(correlation.shape[0] // 2)
+        noise_filter = transform(correlation, middle, middle, scale, frame)
+    flux = psf.pixels.sum()
+    nyquist = math.pi * scale / max(psf.sampling, 1.0)
+    lost = flux_variance = high_variance = 0.0
+    for v in range(2 * NODES):
+        for u in range(NODES):
+            k_u, k_v, transfer = WAVENUMBERS[NODES + u], WAVENUMBERS[v], inverse[v, u] * (1.0 / flux)
+            power = transfer.real**2 + transfer.imag**2
+            sampled = max(k_u * frame.stretch, abs(k_u * frame.skew + k_v / frame.stretch)) < nyquist
+            if _IN_DISC[v, u] and sampled and power > _LOWEST_TRANSFER**2:
+                noise_power = max(noise_filter[v, u].real, 0.0)
+                inverse[v, u] = transfer.conjugate() * (1.0 / power)
+                noise_filter[v, u] = inverse[v, u] * math.sqrt(noise_power)
+                flux_variance += _GAUSSIAN[v, u] ** 2 * noise_power / power
+                high_variance += _ORDER_4[v, u] ** 2 * noise_power / power
+            else:
+                inverse[v, u] = noise_filter[v, u] = 0.0
+                lost += _ORDER_4[v, u]
+    flux_noise, gain = STEP * math.sqrt(2.0 * flux_variance), math.sqrt(high_variance / flux_variance)
+    return Window(scale, inverse, noise_filter, flux_noise, lost / _ORDER_4_SUM, gain)

@@ -1,0 +1,1 @@
+"""The paper's method for one galaxy: decompose, pseudo-inverse, significance check."""

@@ -1,0 +1,98 @@
+"""The least-squares decomposition of a stamp into shapelets of one scale."""
+
+import numpy as np
+
+from shapedecon.algebra.basis import mode_index, modes_up_to, pixel_basis
+from shapedecon.jit import kernel
+from shapedecon.measurement.deconvolution.normal import drawn_normal, project
+from shapedecon.measurement.linalg import factorise, identity, invert_upper, orthonormalise, rank
+from shapedecon.measurement.stamp import CORRELATED, UNIFORM, Stamp
+from shapedecon.records import Floats
+
+_INDEPENDENT = 1e-6  # less than this share of a sampled mode's length adds nothing to the lower ones
+
+
+@kernel
+def decompose(stamp: Stamp, x: float, y: float, scale: float, order: int) -> tuple[Floats, Floats]:
+    """Coefficients h, and a root S of their covariance S @ S.T. Modes the pixels cannot determine are 0."""
+    ny, nx = stamp.data.shape
+    factor, projections = _factored(stamp, pixel_basis(order, nx, x, scale), pixel_basis(order, ny, y, scale))
+    root = invert_upper(factor)
+    return np.dot(root, projections), root
+
+
+@kernel
+def decomposition_chi2(stamp: Stamp, x: float, y: float, scale: float, order: int) -> tuple[float, int]:
+    """Chi-squared and its degrees of freedom."""
+    ny, nx = stamp.data.shape
+    along_x, along_y = pixel_basis(order, nx, x, scale), pixel_basis(order, ny, y, scale)
+    # The factors are triangular, so the orthonormal rows span the same triangle of modes.
+    factor_x, factor_y = orthonormalise(along_x, _INDEPENDENT), orthonormalise(along_y, _INDEPENDENT)
+    if stamp.weighting == UNIFORM:
+        projections, modes = project(stamp.data, along_x, along_y), 0
+        for n1 in range(order + 1):
+            for n2 in range(order + 1 - n1):
+                modes += factor_x[n1, n1] * factor_y[n2, n2] > 0.0
+    else:
+        factor, projections = _factored(stamp, along_x, along_y)
+        modes = rank(factor)
+    return stamp.total - np.dot(projections, projections), stamp.good - modes
+
+
+@kernel
+def decompose_image(image: Floats, x: float, y: float, scale: float, order: int) -> Floats:
+    """Coefficients [n2, n1] of an image with equal weights, with no 2-D matrix."""
+    ny, nx = image.shape
+    along_x, along_y = pixel_basis(order, nx, x, scale), pixel_basis(order, ny, y, scale)
+    inverse_x = invert_upper(orthonormalise(along_x, _INDEPENDENT))
+    inverse_y = invert_upper(orthonormalise(along_y, _INDEPENDENT))
+    projections = np.dot(np.dot(along_y, image), along_x.T)
+    for n2 in range(order + 1):
+        for n1 in range(order + 1 - n2, order + 1):
+            projections[n2, n1] = 0.0
+    return np.dot(np.dot(inverse_y, projections), inverse_x.T)
+
+
+@kernel
+def _factored(stamp: Stamp, along_x: Floats, along_y: Floats) -> tuple[Floats, Floats]:
+    """R with R.T @ R = M^T W M, and R^-T M^T W d."""
+    if stamp.weighting == CORRELATED:
+        normal, vector = drawn_normal(stamp, identity(modes_up_to(along_x.shape[0] - 1)), along_x, along_y)
+    else:
+        normal, vector = _normal_by_axis(stamp, along_x, along_y), project(stamp.weighted, along_x, along_y)
+    factorise(normal, vector, _INDEPENDENT**2)
+    return normal, vector
+
+
+@kernel
+def _normal_by_axis(stamp: Stamp, along_x: Floats, along_y: Floats) -> Floats:
+    side = along_x.shape[0]
+    weight = np.ones(stamp.data.shape) if stamp.weighting == UNIFORM else stamp.weight
+    sums = np.dot(np.dot(_pair_products(along_y), weight), _pair_products(along_x).T)
+    count = modes_up_to(side - 1)
+    n1, n2 = np.empty(count, np.int64), np.empty(count, np.int64)
+    for a in range(side):
+        for b in range(side - a):
+            n1[mode_index(a, b)], n2[mode_index(a, b)] = a, b
+    normal = np.empty((count, count))
+    for i in range(count):
+        for j in range(i, count):
+            normal[i, j] = sums[_pair_index(n2[i], n2[j]), _pair_index(n1[i], n1[j])]
+    return normal
+
+
+@kernel
+def _pair_products(basis: Floats) -> Floats:
+    side, pixels = basis.shape
+    products = np.empty((modes_up_to(side - 1), pixels))
+    for a in range(side):
+        for b in range(a + 1):
+            row = products[_pair_index(a, b)]
+            for i in range(pixels):
+                row[i] = basis[a, i] * basis[b, i]
+    return products
+
+
+@kernel
+def _pair_index(a: int, b: int) -> int:
+    return modes_up_to(max(a, b) - 1) + min(a, b)

@@ -1,0 +1,113 @@
+"""Normal equations of templates on a stamp: U M^T W M U^T and U M^T W d.
+
+The rows of U are combinations of the basis M, whose two 1-D factors `along_x` and `along_y` are sampled
+at the pixels and indexed [n, pixel].
+"""
+
+import math
+
+import numpy as np
+
+from shapedecon.algebra.basis import pack
+from shapedecon.jit import kernel
+from shapedecon.measurement.stamp import CORRELATED, Stamp
+from shapedecon.measurement.whitening import REACH, whiten
+from shapedecon.records import Floats
+
+_STRIP_ELEMENTS = 400_000  # templates are drawn a strip at a time, which bounds the memory
+
+
+@kernel
+def project(image: Floats, along_x: Floats, along_y: Floats) -> Floats:
+    """M^T image, one axis at a time."""
+    return pack(np.dot(np.dot(along_y, image), along_x.T), along_x.shape[0] - 1)
+
+
+@kernel
+def separable_normal(stamp: Stamp, rows: Floats, along_x: Floats, along_y: Floats) -> Floats:
+    """For equal weights M^T M is a product of two 1-D matrices; masked pixels are then taken out of it."""
+    side, count = along_x.shape[0], rows.shape[0]
+    squares = np.zeros((side, count, side))
+    for mode in range(count):
+        index = 0
+        for n in range(side):
+            for n2 in range(n + 1):
+                squares[n2, mode, n - n2] = rows[mode, index]
+                index += 1
+    half = np.dot(np.dot(along_y, along_y.T), squares.reshape(side, count * side))
+    np.dot(half.reshape(side * count, side), np.dot(along_x, along_x.T), squares.reshape(side * count, side))
+    overlapped = np.empty(rows.shape)
+    for mode in range(count):
+        index = 0
+        for n in range(side):
+            for n2 in range(n + 1):
+                overlapped[mode, index] = squares[n2, mode, n - n2]
+                index += 1
+    normal = np.dot(rows, overlapped.T)
+    if stamp.filler.masked.size:
+        _remove_masked(normal, stamp, rows, along_x, along_y)
+    return normal
+
+
+@kernel
+def _remove_masked(normal: Floats, stamp: Stamp, rows: Floats, along_x: Floats, along_y: Floats) -> None:
+    masked, side, nx = stamp.filler.masked, along_x.shape[0], along_x.shape[1]
+    at_x, at_y = np.empty((side, masked.size)), np.empty((side, masked.size))
+    for i in range(masked.size):
+        y, x = masked[i] // nx, masked[i] % nx
+        for n in range(side):
+            at_x[n, i], at_y[n, i] = along_x[n, x], along_y[n, y]
+    sampled, index = np.empty((rows.shape[1], masked.size)), 0
+    for n in range(side):
+        for n2 in range(n + 1):
+            values, first, second = sampled[index], at_x[n - n2], at_y[n2]
+            for i in range(masked.size):
+                values[i] = first[i] * second[i]
+            index += 1
+    drawn = np.dot(rows, sampled)
+    _accumulate(normal, np.dot(drawn, drawn.T), -1.0)
+
+
+@kernel
+def drawn_normal(stamp: Stamp, rows: Floats, along_x: Floats, along_y: Floats) -> tuple[Floats, Floats]:
+    """Both sides of the normal equations for any weights and correlation, from drawn templates."""
+    (side, nx), ny, count = along_x.shape, along_y.shape[1], rows.shape[0]
+    squares = np.zeros((side, side, count))
+    for mode in range(count):
+        index = 0
+        for n in range(side):
+            for n2 in range(n + 1):
+                squares[n2, n - n2, mode] = rows[mode, index]
+                index += 1
+    lines = np.dot(along_y.T, squares.reshape(side, side * count)).reshape(ny, side, count)
+    correlated = stamp.weighting == CORRELATED
+    normal, vector = np.zeros((count, count)), np.zeros(count)
+    height = max(_STRIP_ELEMENTS // (nx * count), 4 * REACH)
+    basis, roots = np.empty((side, nx)), np.empty(nx)
+    for first in range(0, ny, height):
+        start, stop = max(first - REACH * correlated, 0), min(first + height, ny)
+        drawn, pixels = np.empty(((stop - start) * nx, count)), np.empty((stop - start) * nx)
+        for y in range(start, stop):
+            offset = (y - start) * nx
+            for x in range(nx):
+                roots[x] = math.sqrt(stamp.weight[y, x])
+                pixels[offset + x] = stamp.weighted[y, x] if correlated else roots[x] * stamp.data[y, x]
+            for n in range(side):
+                for x in range(nx):
+                    basis[n, x] = along_x[n, x] * roots[x]
+            np.dot(basis.T, lines[y], drawn[offset : offset + nx])
+        if correlated:
+            whiten(stamp.taps, nx, drawn, start * nx, first * nx)
+        strip = drawn[(first - start) * nx :]
+        _accumulate(normal, np.dot(strip.T, strip), 1.0)
+        overlaps = np.dot(pixels[(first - start) * nx :], strip)
+        for mode in range(count):
+            vector[mode] += overlaps[mode]
+    return normal, vector
+
+
+@kernel
+def _accumulate(total: Floats, term: Floats, sign: float) -> None:
+    for i in range(total.shape[0]):
+        for j in range(total.shape[1]):
+            total[i, j] += sign * term[i, j]

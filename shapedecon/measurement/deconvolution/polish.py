@@ -1,0 +1,79 @@
+"""Refine a bright galaxy's centre and scale together, by Gauss-Newton steps.
+
+Moving or dilating a model of order n changes it only within order n + 2. So one solution at that order
+holds both the residual and the derivatives.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shapedecon.algebra.basis import modes_up_to
+from shapedecon.algebra.operators import DILATION, SHIFT_X, SHIFT_Y, variations
+from shapedecon.jit import kernel
+from shapedecon.measurement.deconvolution.solve import Model, Solution, chi2_at, chi2_resolution, solve
+from shapedecon.measurement.deconvolution.templates import LOWEST_NODE, Convolver, alpha_at, position_of
+from shapedecon.measurement.linalg import back_substitute, factorise
+from shapedecon.measurement.stamp import Stamp
+from shapedecon.records import Floats
+
+_LONGEST_STEP = 0.25  # in units of alpha
+_MAX_EVALUATIONS = 25
+
+
+class Optimum(NamedTuple):
+    x: float
+    y: float
+    position: float
+    chi2: float
+    chi2_above: float  # two orders up, at the same centre and scale
+
+
+@kernel
+def polish(stamp: Stamp, convolver: Convolver, start: Optimum, order: int, highest: float) -> Optimum:
+    """`highest` is the upper bound on the scale's position."""
+    beta, n_h = convolver.beta, order + 1 + convolver.psf.shape[0]
+    best = Optimum(start.x, start.y, start.position, math.inf, math.inf)
+    x, y, position = start.x, start.y, start.position
+    step, stiffness, length = np.zeros(3), 0.0, 1.0
+    for _ in range(_MAX_EVALUATIONS):
+        solution = solve(stamp, convolver, Model(x, y, order + 2, n_h, False), position, False)
+        chi2 = chi2_at(stamp, solution, order)
+        resolution = chi2_resolution(stamp, min(chi2, best.chi2))
+        if chi2 < best.chi2:
+            gained, best = (
+                best.chi2 - chi2,
+                Optimum(x, y, position, chi2, chi2_at(stamp, solution, order + 2)),
+            )
+            step, stiffness, promised = _newton_step(solution, order)
+            if min(gained, promised) < 2.0 * resolution:
+                break
+            longest = max(abs(step[SHIFT_X]), abs(step[SHIFT_Y]), abs(step[DILATION]))
+            length = min(1.0, _LONGEST_STEP / longest)
+        else:
+            length *= 0.3
+            if not length > 0.02:
+                break
+        alpha = alpha_at(best.position, beta)
+        x, y = best.x + length * alpha * step[SHIFT_X], best.y + length * alpha * step[SHIFT_Y]
+        alpha *= math.exp(length * step[DILATION])
+        position = min(max(position_of(alpha, beta), float(LOWEST_NODE)), highest)
+        node = min(math.floor(position + 0.5), math.floor(highest))
+        if stiffness * math.log(alpha_at(float(node), beta) / alpha_at(position, beta)) ** 2 < resolution:
+            position = float(node)  # whose templates are stored
+    return best if best.chi2 < math.inf else start
+
+
+@kernel
+def _newton_step(solution: Solution, order: int) -> tuple[Floats, float, float]:
+    """The step in (x / alpha, y / alpha, ln alpha), the curvature in ln alpha, and the fall of chi-squared."""
+    low, high = modes_up_to(order), modes_up_to(order + 2)
+    change = variations(back_substitute(solution.factor, solution.projections, low), order)
+    slopes = np.dot(change[:3], solution.factor[low:high].T)
+    normal, vector = np.dot(slopes, slopes.T), np.dot(slopes, solution.projections[low:high])
+    stiffness = normal[DILATION, DILATION]
+    for i in range(3):
+        normal[i, i] += 1.0 / _LONGEST_STEP**2  # holds directions that the data leave free
+    factorise(normal, vector, 0.0)
+    return back_substitute(normal, vector, 3), stiffness, np.dot(vector, vector)

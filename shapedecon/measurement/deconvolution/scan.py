@@ -1,0 +1,100 @@
+"""Find the scale of least chi-squared: scan the grid coarsely, then refine every promising minimum."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shapedecon.jit import kernel
+from shapedecon.measurement.deconvolution.decomposition import decomposition_chi2
+from shapedecon.measurement.deconvolution.solve import Model, chi2_at, chi2_resolution, solve
+from shapedecon.measurement.deconvolution.templates import LOWEST_NODE, Convolver, gamma_at
+from shapedecon.measurement.stamp import Stamp
+from shapedecon.records import Floats
+
+_SECOND_NODE, _COARSE_STEP = 22, 13  # gamma grows by 10% to 30% a step
+# In units of `chi2_resolution`: how far a minimum's neighbours may lie above it before it is refined,
+# and before the next intervals are searched as well for a narrow minimum.
+_FLAT, _STEEP = 24.0, 400.0
+
+
+class Scan(NamedTuple):
+    model: Model
+    of_decomposition: bool  # the `convolved` criterion, in place of chi-squared of P f
+    chi2: Floats  # [order of f, node]; NaN where not yet evaluated
+
+
+class Minimum(NamedTuple):
+    position: float
+    chi2: float
+    node: int  # the best one evaluated
+    between_nodes: bool  # chi-squared is too sharp for the grid
+
+
+@kernel
+def start_scan(stamp: Stamp, convolver: Convolver, model: Model, of_decomposition: bool, top: int) -> Scan:
+    scan = Scan(model, of_decomposition, np.full((model.n_f + 1, top + 1), np.nan))
+    node = LOWEST_NODE
+    while True:
+        _evaluate(stamp, convolver, scan, node)
+        if node == top:
+            return scan
+        node = max(node + _COARSE_STEP, _SECOND_NODE)
+        if node > top - _COARSE_STEP // 3:
+            node = top
+
+
+@kernel
+def minimise(stamp: Stamp, convolver: Convolver, scan: Scan, order: int) -> Minimum:
+    chi2 = scan.chi2[order]
+    nodes, split = np.empty(chi2.size, np.int64), np.zeros(chi2.size + 2, np.bool_)
+    while True:
+        count = best = 0
+        for node in range(chi2.size):
+            if not math.isnan(chi2[node]):
+                nodes[count], split[count] = node, False
+                if chi2[node] < chi2[nodes[best]]:
+                    best = count
+                count += 1
+        lowest = chi2[nodes[best]]
+        resolution, best_rise = chi2_resolution(stamp, lowest), 0.0
+        for i in range(count):
+            here, left, right = chi2[nodes[i]], chi2[nodes[max(i - 1, 0)]], chi2[nodes[min(i + 1, count - 1)]]
+            rise = max(left, right) - here
+            if i == best:
+                best_rise = rise
+            if here <= min(left, right) and rise > _FLAT * resolution and here - 0.5 * rise < lowest:
+                reach = 2 if rise > _STEEP * resolution else 1
+                for interval in range(max(i - reach, 0), i + reach):
+                    split[interval] = True
+        refined = False
+        for i in range(count - 1):
+            if split[i] and nodes[i + 1] - nodes[i] > 1:
+                _evaluate(stamp, convolver, scan, (nodes[i] + nodes[i + 1]) // 2)
+                refined = True
+        if not refined:
+            break
+    node, sharp = nodes[best], best_rise > _FLAT * resolution
+    if best == 0 or best == count - 1:
+        return Minimum(float(node), lowest, node, sharp)
+    left, right = nodes[best - 1] - node, nodes[best + 1] - node
+    left_slope, right_slope = (chi2[node + left] - lowest) / left, (chi2[node + right] - lowest) / right
+    curvature = (right_slope - left_slope) / (right - left)
+    offset = -0.5 * (left_slope - curvature * left) / curvature
+    position = node + offset if sharp else math.floor(node + offset + 0.5)
+    return Minimum(position, lowest - curvature * offset * offset, node, sharp)
+
+
+@kernel
+def _evaluate(stamp: Stamp, convolver: Convolver, scan: Scan, node: int) -> None:
+    model = scan.model
+    if scan.of_decomposition:
+        value = decomposition_chi2(stamp, model.x, model.y, gamma_at(float(node), convolver.beta), model.n_h)[
+            0
+        ]
+        scan.chi2[model.n_f, node] = value if value < stamp.total else stamp.total
+    else:
+        solution = solve(stamp, convolver, model, float(node), False)
+        for order in range(model.n_f, -1, -2):
+            value = chi2_at(stamp, solution, order)
+            scan.chi2[order, node] = value if value < stamp.total else stamp.total

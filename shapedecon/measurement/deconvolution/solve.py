@@ -1,0 +1,90 @@
+"""The weighted pseudo-inverse at one centre and scale: f = (P^T M^T W M P)^-1 P^T M^T W d."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shapedecon.algebra.basis import modes_up_to, pixel_basis
+from shapedecon.jit import kernel
+from shapedecon.measurement.deconvolution.normal import drawn_normal, project, separable_normal
+from shapedecon.measurement.deconvolution.templates import Convolver, gamma_at, templates_at
+from shapedecon.measurement.linalg import factorise
+from shapedecon.measurement.stamp import FEW_MASKED, UNIFORM, Stamp
+from shapedecon.records import Floats
+
+_UNDETERMINED = 1e-10  # the share of a unit template that must fall on unmasked pixels
+
+
+class Model(NamedTuple):
+    """What is fitted, apart from the scale."""
+
+    x: float
+    y: float
+    n_f: int
+    n_h: int
+    alpha_is_gamma: bool
+
+
+class Solution(NamedTuple):
+    """factor @ f = projections. The projections have unit noise, and the leading ones solve each lower order."""
+
+    projections: Floats
+    factor: Floats
+
+
+@kernel
+def solve(stamp: Stamp, convolver: Convolver, model: Model, position: float, exact: bool) -> Solution:
+    """Unless `exact`, the sampled basis counts as orthonormal where that hardly changes chi-squared."""
+    ny, nx = stamp.data.shape
+    gamma = gamma_at(position, convolver.beta)
+    templates = templates_at(convolver, position, model.n_f, model.n_h, model.alpha_is_gamma)
+    along_x, along_y = pixel_basis(model.n_h, nx, model.x, gamma), pixel_basis(model.n_h, ny, model.y, gamma)
+    if stamp.weighting > FEW_MASKED:
+        normal, vector = drawn_normal(stamp, templates.basis, along_x, along_y)
+    else:
+        vector = np.dot(templates.basis, project(stamp.weighted, along_x, along_y))
+        if stamp.weighting == UNIFORM and not exact:
+            error = _orthonormality_error(templates.power, vector, along_x, along_y)
+            if error < chi2_resolution(stamp, stamp.total - np.dot(vector, vector)):
+                return Solution(vector, templates.factor)
+        normal = separable_normal(stamp, templates.basis, along_x, along_y)
+    factorise(normal, vector, _UNDETERMINED)
+    return Solution(vector, np.dot(normal, templates.factor))
+
+
+@kernel
+def chi2_at(stamp: Stamp, solution: Solution, order: int) -> float:
+    explained = 0.0
+    for mode in range(modes_up_to(order)):
+        explained += solution.projections[mode] ** 2
+    return stamp.total - explained
+
+
+@kernel
+def chi2_resolution(stamp: Stamp, chi2: float) -> float:
+    """A change of chi-squared too small to matter: beside the noise, the model's misfit, or rounding."""
+    misfit = chi2 - stamp.good - 4.0 * math.sqrt(2.0 * stamp.good)
+    return 0.25 + 0.01 * max(misfit, 0.0) + 1e-14 * stamp.total
+
+
+@kernel
+def chi2_limit(stamp: Stamp, freedom: int, sigmas: float) -> float:
+    """The value that chi-squared exceeds as rarely as a Gaussian exceeds `sigmas` (Wilson and Hilferty 1931)."""
+    if freedom <= 0:
+        return math.inf
+    variance = 2.0 / (9.0 * freedom)
+    return freedom * (1.0 - variance + sigmas * math.sqrt(variance)) ** 3 + 1e-13 * stamp.total
+
+
+@kernel
+def _orthonormality_error(power: Floats, projections: Floats, along_x: Floats, along_y: Floats) -> float:
+    """An estimate of the error in chi-squared from the stamp's edge and from coarse sampling."""
+    defects = np.empty(along_x.shape[0])
+    for n in range(defects.size):
+        defects[n] = max(abs(1.0 - np.dot(along_x[n], along_x[n])), abs(1.0 - np.dot(along_y[n], along_y[n])))
+    lost = np.dot(power, defects)
+    amplitude = 0.0
+    for mode in range(lost.size):
+        amplitude += abs(projections[mode]) * math.sqrt(lost[mode])
+    return amplitude * amplitude

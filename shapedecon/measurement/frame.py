@@ -1,0 +1,45 @@
+"""From pixels to the sky. Sizes stay in pixels: only the Jacobian's shape and orientation matter."""
+
+import math
+from typing import NamedTuple
+
+from shapedecon.jit import kernel
+from shapedecon.records import Floats
+
+
+class Frame(NamedTuple):
+    """A unit-area Jacobian as a turn or mirror after the map (x, y) -> (stretch x + skew y, y / stretch)."""
+
+    stretch: float  # NaN if the Jacobian is not usable
+    skew: float
+    cos2: float  # of twice the turn
+    sin2: float
+    parity: float
+
+
+@kernel
+def frame_of(jacobian: Floats) -> Frame:
+    ux, uy, vx, vy = jacobian[0, 0], jacobian[0, 1], jacobian[1, 0], jacobian[1, 1]
+    determinant, length_squared = ux * vy - uy * vx, ux * ux + vx * vx
+    if not 1e-3 * (length_squared + uy * uy + vy * vy) < abs(determinant) < math.inf:
+        return Frame(math.nan, 0.0, 1.0, 0.0, 1.0)
+    stretch = math.sqrt(length_squared / abs(determinant))
+    skew = (ux * uy + vx * vy) / (abs(determinant) * stretch)
+    cos2, sin2 = (ux * ux - vx * vx) / length_squared, 2.0 * ux * vx / length_squared
+    return Frame(stretch, skew, cos2, sin2, math.copysign(1.0, determinant))
+
+
+@kernel
+def turn_to_sky(frame: Frame, e1: float, e2: float) -> tuple[float, float]:
+    """Apply the turn or mirror to a spin-2 quantity."""
+    e2 *= frame.parity
+    return frame.cos2 * e1 - frame.sin2 * e2, frame.sin2 * e1 + frame.cos2 * e2
+
+
+@kernel
+def sky_stokes(frame: Frame, xx: float, xy: float, yy: float) -> tuple[float, float, float]:
+    """Q11 + Q22, Q11 - Q22 and 2 Q12 on the sky, from second moments in the pixel frame."""
+    a, b = frame.stretch, frame.skew
+    uu, uv, vv = a * a * xx + 2.0 * a * b * xy + b * b * yy, xy + b * yy / a, yy / (a * a)
+    plus, cross = turn_to_sky(frame, uu - vv, 2.0 * uv)
+    return uu + vv, plus, cross

@@ -1,0 +1,113 @@
+"""Find an object's centre, size and S/N with a round Gaussian matched to it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shapedecon.algebra.basis import pixel_basis
+from shapedecon.flags import Flag
+from shapedecon.jit import kernel
+from shapedecon.measurement.stamp import UNIFORM, Stamp
+from shapedecon.records import Floats
+
+_NO_SIGNAL, _CENTROID = int(Flag.NO_SIGNAL), int(Flag.CENTROID)
+_FIRST_SIZE, _MIN_SIZE = 2.5, 1.0
+_MIN_SNR = 2.0
+_SURE_SNR = 6.0  # above what the highest noise peak of a stamp reaches
+
+
+class Source(NamedTuple):
+    x: float
+    y: float
+    size: float
+    snr: float
+    flags: int
+
+
+@kernel
+def locate(stamp: Stamp, x: float, y: float, correlation: Floats) -> Source:
+    """Start from (x, y). If they are NaN, from the middle; if nothing is there, from the highest peak."""
+    ny, nx = stamp.data.shape
+    guessed = math.isnan(x) or math.isnan(y)
+    if guessed:
+        x, y = 0.5 * (nx - 1), 0.5 * (ny - 1)
+    if not (-0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5):
+        return Source(x, y, math.nan, math.nan, _CENTROID)
+    largest = max(0.25 * max(nx, ny), _FIRST_SIZE)
+    source = _converge(stamp, x, y, largest, correlation)
+    if guessed:
+        if source.flags or source.snr < _SURE_SNR:
+            peak_x, peak_y = highest_peak(stamp.data, _FIRST_SIZE)
+            other = _converge(stamp, peak_x, peak_y, largest, correlation)
+            if other.flags == 0 and other.snr >= _SURE_SNR:
+                return other
+        return source
+    if source.flags or math.hypot(source.x - x, source.y - y) > 2.0 + source.size:
+        # A growing Gaussian can swallow a neighbour; a small one stays with the object.
+        source = _converge(stamp, x, y, _FIRST_SIZE, correlation)
+        if source.flags == 0 and math.hypot(source.x - x, source.y - y) > 2.0 + 2.0 * _FIRST_SIZE:
+            return Source(source.x, source.y, source.size, source.snr, _CENTROID)
+    return source
+
+
+@kernel
+def _converge(stamp: Stamp, x: float, y: float, largest: float, correlation: Floats) -> Source:
+    ny, nx = stamp.data.shape
+    size = _FIRST_SIZE
+    for _ in range(40):
+        modes = np.dot(np.dot(pixel_basis(2, ny, y, size), stamp.data), pixel_basis(2, nx, x, size).T)
+        if not modes[0, 0] > 0.0:
+            return Source(x, y, math.nan, math.nan, _NO_SIGNAL)
+        # Exact to first order for a Gaussian: both vanish when centre and size match.
+        step_x = min(max(math.sqrt(2.0) * modes[0, 1] / modes[0, 0], -0.7), 0.7)
+        step_y = min(max(math.sqrt(2.0) * modes[1, 0] / modes[0, 0], -0.7), 0.7)
+        growth = min(max(math.sqrt(0.5) * (modes[0, 2] + modes[2, 0]) / modes[0, 0], -0.3), 0.4)
+        x, y = x + size * step_x, y + size * step_y
+        previous, size = size, min(max(size * (1.0 + growth), _MIN_SIZE), largest)
+        if not (-0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5):
+            return Source(x, y, math.nan, math.nan, _CENTROID)
+        if max(abs(step_x), abs(step_y)) < 0.005 and abs(size - previous) < 0.005 * size:
+            break
+    snr = _matched_snr(stamp, x, y, size, correlation)
+    return Source(x, y, size, snr, 0 if snr >= _MIN_SNR else _NO_SIGNAL)
+
+
+@kernel
+def _matched_snr(stamp: Stamp, x: float, y: float, size: float, correlation: Floats) -> float:
+    ny, nx = stamp.data.shape
+    along_x, along_y = pixel_basis(0, nx, x, size)[0], pixel_basis(0, ny, y, size)[0]
+    if stamp.weighting == UNIFORM:
+        signal = np.dot(along_y, np.dot(stamp.data, along_x))
+        return signal / math.sqrt(np.dot(along_x, along_x) * np.dot(along_y, along_y))
+    signals, variances = np.zeros(nx), np.zeros(nx)
+    for row in range(ny):
+        for column in range(nx):
+            filtered = along_y[row] * along_x[column] * stamp.weight[row, column]
+            signals[column] += filtered * stamp.data[row, column]
+            variances[column] += filtered * along_y[row]
+    boost, lag = 0.0 if correlation.size else 1.0, correlation.shape[0] // 2
+    for row in range(correlation.shape[0]):
+        for column in range(correlation.shape[1]):
+            boost += correlation[row, column] * math.exp(
+                -((row - lag) ** 2 + (column - lag) ** 2) / (4 * size**2)
+            )
+    return signals.sum() / math.sqrt(np.dot(variances, along_x) * boost)
+
+
+@kernel
+def highest_peak(image: Floats, size: float) -> tuple[float, float]:
+    """The (x, y) of the maximum of `image` smoothed by a Gaussian of `size` pixels."""
+    ny, nx = image.shape
+    smoothed = np.dot(np.dot(_smoothing_matrix(ny, size), image), _smoothing_matrix(nx, size))
+    peak = np.argmax(smoothed)
+    return float(peak % nx), float(peak // nx)
+
+
+@kernel
+def _smoothing_matrix(count: int, size: float) -> Floats:
+    profile, matrix = pixel_basis(0, count, 0.0, size)[0], np.empty((count, count))
+    for i in range(count):
+        for j in range(count):
+            matrix[i, j] = profile[abs(i - j)]
+    return matrix

@@ -1,0 +1,157 @@
+"""The plain Python face of the compiled measurement."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from shapedecon.algebra.indexing import from_square, mode_count
+from shapedecon.algebra.model import Shapelet
+from shapedecon.columns import CATALOG_COLUMNS, COEFFICIENT_COLUMNS, catalog_dtype
+from shapedecon.config.schema import Config
+from shapedecon.flags import CalFlag, Flag
+from shapedecon.limits import MAX_GALAXY_ORDER, MAX_PSF_ORDER
+from shapedecon.measurement.batch import Inputs, Options, measure_batch
+from shapedecon.measurement.calibration.estimator import Weighting
+from shapedecon.measurement.deconvolution.galaxy import FitOptions
+from shapedecon.measurement.deconvolution.templates import empty_store
+from shapedecon.measurement.psf_arrays import psf_table
+from shapedecon.measurement.psf_table import load_psf
+from shapedecon.measurement.setup import Setup
+from shapedecon.methods import METHODS
+from shapedecon.records import Floats, PsfBatch, StampBatch, Table
+
+_NOT_MEASURED = ("ID", "MAG", "RA", "DEC", "TILE", "BIN", *COEFFICIENT_COLUMNS)
+_MEASURED = np.dtype([(c.name, c.dtype) for c in CATALOG_COLUMNS if c.name not in _NOT_MEASURED], align=True)
+
+
+def _blank_row() -> Table:
+    row = np.zeros(1, _MEASURED)
+    for name in _MEASURED.names or ():
+        if name.startswith("NMAX") or _MEASURED[name].kind == "f":
+            row[name] = -1 if name.startswith("NMAX") else np.nan
+    row["CAL_FLAGS"] = CalFlag.DISABLED
+    return row
+
+
+_BLANK_ROW = _blank_row()
+
+
+class Measurer:
+    """Measures batches. A row depends only on its own stamp, PSF and ID, the configuration and the setup."""
+
+    def __init__(self, config: Config, setup: Setup) -> None:
+        self._setup, self._method = setup, METHODS[config.method]
+        self._store = empty_store(MAX_PSF_ORDER)
+        fit = FitOptions(
+            *self._method[1:],
+            convolved_criterion=config.scale.criterion == "convolved",
+            plain_inverse=config.fit.pseudo_inverse == "plain",
+            sigmas=float(config.fit.significance),
+            extra_orders=config.fit.extra_orders,
+        )
+        self._options = Options(
+            deconvolve=True,
+            fit=fit,
+            calibrate=config.calibration.enabled,
+            window_scale=float(setup.window_sigma),
+            weighting=Weighting(*(float(getattr(config.calibration, name)) for name in Weighting._fields)),
+            draws=config.calibration.noise_draws,
+            seed=np.uint64(config.seed),
+            correlation=setup.correlation_image(),
+        )
+
+    def coefficient_order(self, highest_bin_order: int) -> int:
+        """The order that the catalogue's coefficient columns must reach."""
+        of_psf, of_bin, constant = self._method.galaxy_order
+        return of_psf * self._setup.psf_order + of_bin * highest_bin_order + constant
+
+    def psf_model(self, psfs: PsfBatch, row: int) -> Shapelet | None:
+        """The model that object `row` is deconvolved with."""
+        table, rows = psf_table(
+            psfs.take(np.array([row])), self._setup.psf_order, self._setup.psf_scale_ratio
+        )
+        psf = load_psf(table, rows[0])
+        return Shapelet(from_square(psf.square, len(psf.square) - 1), psf.beta) if psf.square.size else None
+
+    def locate(self, stamps: StampBatch) -> tuple[Floats, Floats]:
+        """The columns SNR and SIZE alone."""
+        no_psfs = PsfBatch(np.full(len(stamps), -1))
+        rows = self.measure(stamps, no_psfs, 2, np.inf, width_order=2, calibrate=False, deconvolve=False)
+        return rows["SNR"].astype(float), rows["SIZE"].astype(float)
+
+    def measure(
+        self,
+        stamps: StampBatch,
+        psfs: PsfBatch,
+        orders: ArrayLike,
+        alpha_max: ArrayLike,
+        *,
+        width_order: int,
+        calibrate: bool = True,
+        deconvolve: bool = True,
+    ) -> Table:
+        """Catalogue rows, given each object's order guess and bound on alpha. TILE and BIN are left 0."""
+        count, objects = len(stamps), stamps.objects
+        table, psf_rows = psf_table(psfs, self._setup.psf_order, self._setup.psf_scale_ratio)
+        inputs = Inputs(
+            _floats(stamps.pixels.values),
+            np.empty(0) if stamps.weights is None else _floats(stamps.weights.values),
+            stamps.pixels.offsets,
+            np.array(stamps.pixels.shapes, dtype=np.int64, order="C"),
+            _floats(objects.x),
+            _floats(objects.y),
+            _floats(objects.noise),
+            np.empty((0, 2, 2)) if objects.jacobian is None else _floats(objects.jacobian),
+            _random_keys(objects.ids),
+            psf_rows,
+            np.argsort(psf_rows, kind="stable"),
+            np.full(count, orders, dtype=np.int64),
+            np.full(count, alpha_max, dtype=np.float64),
+        )
+        _check_sizes(inputs)
+        options = self._options._replace(
+            calibrate=calibrate and self._options.calibrate, deconvolve=deconvolve
+        )
+        measured = np.repeat(_BLANK_ROW, count)
+        coeffs, errors = np.full((2, count, mode_count(width_order)), np.nan)
+        measure_batch(inputs, table, options, self._store, measured, coeffs, errors)
+        # Only a method that takes its order from the PSF can outgrow the columns.
+        measured["FLAGS"][measured["NMAX_F"] > width_order] |= Flag.NO_PSF
+
+        rows = np.zeros(count, catalog_dtype(width_order, objects.ids.dtype))
+        for name in _MEASURED.names or ():
+            rows[name] = measured[name]
+        rows["ID"], rows["MAG"], rows["RA"], rows["DEC"] = objects.ids, objects.mag, objects.ra, objects.dec
+        rows["COEFFS"], rows["COEFFS_ERR"] = coeffs, errors
+        return rows
+
+
+def _floats(values: NDArray[Any]) -> Floats:
+    """Exactly the array type that the kernels were compiled for."""
+    return np.require(values, np.float64, ["C", "W", "A", "E"])
+
+
+def _check_sizes(inputs: Inputs) -> None:
+    """Kernels do not check their indices."""
+    if not len(inputs.shapes) == len(inputs.x) == len(inputs.psf_rows):
+        raise ValueError("the numbers of stamps, objects and PSF rows differ")
+    if inputs.pixels.size != inputs.offsets[-1] or inputs.weights.size not in (0, inputs.pixels.size):
+        raise ValueError("the stamps' shapes do not match their pixels or weights")
+    if np.any((inputs.orders < 2) | (inputs.orders > MAX_GALAXY_ORDER)) or not np.all(inputs.alpha_max > 0):
+        raise ValueError(f"orders must lie from 2 to {MAX_GALAXY_ORDER}, and alpha_max must be positive")
+
+
+def _random_keys(ids: NDArray[Any]) -> NDArray[np.uint64]:
+    if ids.dtype.kind in "iu":
+        return ids.astype(np.uint64)
+    return np.array([_text_key(text) for text in ids.astype(str)], dtype=np.uint64)
+
+
+def _text_key(text: str) -> int:
+    """A number written as text draws the same noise as the number."""
+    try:
+        return int(text) % 2**64
+    except ValueError:
+        return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little")

@@ -1,0 +1,170 @@
+"""One stamp made ready for measurement: masks applied, and pixels in units of their noise."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shapedecon.jit import kernel
+from shapedecon.measurement.inpainting import Filler, fill, plan_fill
+from shapedecon.measurement.whitening import whiten, whitening_taps
+from shapedecon.records import Floats, Integers
+
+# How the pixels are weighted, from cheapest to dearest.
+UNIFORM, FEW_MASKED, UNEVEN, CORRELATED = range(4)
+
+_MIN_PIXELS = 16
+_MASK_VALUE = -1e29  # SExtractor writes -1e30
+_NEGLIGIBLE_WEIGHT = 1e-6  # of the mean: a pixel this noisy is interpolated like a masked one
+_NOISE_FLOOR = 1e-6  # of the peak, for a noise estimate: keeps chi-squared finite on noise-free images
+
+
+class Stamp(NamedTuple):
+    noise: float  # typical pixel rms, the unit of `data`
+    noise_estimated: bool
+    good: int  # unmasked pixels; 0 if the stamp cannot be used
+    weighting: int
+    data: Floats  # with masked pixels filled
+    weight: Floats  # relative inverse variance; empty if UNIFORM
+    weighted: Floats  # weight * data; if CORRELATED, the whitened pixels
+    total: float  # chi-squared of an empty model
+    filler: Filler
+    taps: Floats  # the whitening filter; empty unless CORRELATED
+
+
+@kernel
+def prepare_stamp(pixels: Floats, weights: Floats, noise: float, correlation: Floats) -> Stamp:
+    """`weights` and `correlation` may be empty, and `noise` NaN."""
+    ny, nx = pixels.shape
+    size = ny * nx
+    raw, raw_weights = pixels.reshape(size), weights.reshape(weights.size)
+    weight, masked, mean_weight, even = _relative_weights(raw, raw_weights)
+    good = size - masked.size
+    if good < _MIN_PIXELS or _is_constant(raw, weight):
+        none = np.empty((0, 0))
+        return Stamp(math.nan, False, 0, UNIFORM, none, none, none, 0.0, plan_fill(masked[:0], 0, 0), none)
+
+    estimated = weights.size == 0 and not 0.0 < noise < math.inf
+    if estimated:
+        noise = _estimate_noise(pixels, weight)
+    elif weights.size:
+        noise = 1.0 / math.sqrt(mean_weight)
+    data, unit = np.empty(size), 1.0 / noise
+    for i in range(size):
+        data[i] = raw[i] * unit
+    image = data.reshape(ny, nx)
+    filler = plan_fill(masked, ny, nx)
+    fill(filler, image)
+
+    weighted, taps = data, np.empty((0, 0))
+    if correlation.size:
+        weighting, weighted = CORRELATED, np.empty(size)
+        weight = weight if weight.size else np.ones(size)
+        for i in range(size):
+            weighted[i] = math.sqrt(weight[i]) * data[i]
+        taps = whitening_taps(correlation, weight.reshape(ny, nx))
+        whiten(taps, nx, weighted.reshape(size, 1), 0, 0)
+    elif weight.size:
+        weighting, weighted = FEW_MASKED if even and 8 * masked.size < size else UNEVEN, np.empty(size)
+        for i in range(size):
+            weighted[i] = weight[i] * data[i]
+    else:
+        weighting = UNIFORM
+    total = np.dot(weighted, weighted if correlation.size else data)
+    if not total < math.inf:
+        good = 0
+    weight_map = weight.reshape(ny if weight.size else 0, nx)
+    return Stamp(
+        noise, estimated, good, weighting, image, weight_map, weighted.reshape(ny, nx), total, filler, taps
+    )
+
+
+@kernel
+def _relative_weights(raw: Floats, weights: Floats) -> tuple[Floats, Integers, float, bool]:
+    """Weights over their mean (empty if all are 1), the masked pixels, that mean, and if the rest are equal."""
+    size = raw.size
+    irregular = 0
+    for i in range(size):
+        irregular += not ((raw[i] > _MASK_VALUE) & (raw[i] < math.inf))
+    level = weights[0] if weights.size else 1.0
+    for i in range(weights.size):
+        irregular += weights[i] != level
+    if irregular == 0 and 0.0 < level < math.inf:
+        return np.empty(0), np.empty(0, np.int64), level, True
+
+    weight, good, total, highest = np.empty(size), 0, 0.0, 0.0
+    for i in range(size):
+        value = weights[i] if weights.size else 1.0
+        weight[i] = value if _MASK_VALUE < raw[i] < math.inf and 0.0 < value < math.inf else 0.0
+        good += weight[i] > 0.0
+        total += weight[i]
+        highest = max(highest, weight[i])
+    floor = _NEGLIGIBLE_WEIGHT * total / max(good, 1)
+    masked, count, even = np.empty(size, np.int64), 0, True
+    for i in range(size):
+        if weight[i] <= floor:
+            weight[i], masked[count] = 0.0, i
+            count += 1
+        elif weight[i] != highest:
+            even = False
+    mean = highest if even else total / (size - count)
+    for i in range(size):
+        weight[i] /= mean
+    return weight, masked[:count], mean, even
+
+
+@kernel
+def _is_constant(raw: Floats, weight: Floats) -> bool:
+    seen = math.nan
+    for i in range(raw.size):
+        if weight.size == 0 or weight[i] > 0.0:
+            if raw[i] != seen and not math.isnan(seen):
+                return False
+            seen = raw[i]
+    return True
+
+
+@kernel
+def _estimate_noise(pixels: Floats, weight: Floats) -> float:
+    """The clipped rms of the border; where that is blank or masked, of the steps between neighbours."""
+    ny, nx = pixels.shape
+    depth = max(2, min(ny, nx) // 8)
+    border, steps = np.empty(ny * nx), np.empty(ny * nx)
+    in_border = in_steps = 0
+    peak = 0.0
+    for y in range(ny):
+        previous = 0.0
+        for x in range(nx):
+            usable = weight.size == 0 or weight[y * nx + x] > 0.0
+            value = pixels[y, x] if usable else 0.0
+            peak = max(peak, abs(value))
+            if usable and min(min(x, nx - 1 - x), min(y, ny - 1 - y)) < depth:
+                border[in_border] = value
+                in_border += 1
+            if value != 0.0 and previous != 0.0:
+                steps[in_steps] = (value - previous) * math.sqrt(0.5)
+                in_steps += 1
+            previous = value
+    noise = _clipped_rms(border[:in_border]) if in_border >= _MIN_PIXELS else 0.0
+    if not noise > 0.0:
+        noise = _clipped_rms(steps[:in_steps])
+    return noise if noise > _NOISE_FLOOR * peak else _NOISE_FLOOR * peak
+
+
+@kernel
+def _clipped_rms(values: Floats) -> float:
+    mean, rms, kept = 0.0, math.inf, -1
+    for _ in range(20):
+        count, first, second = 0, 0.0, 0.0
+        for value in values:
+            offset = value - mean
+            if abs(offset) <= 3.5 * rms:
+                count += 1
+                first += offset
+                second += offset * offset
+        if count == kept or count < 2:
+            break
+        kept = count
+        mean += first / count
+        rms = math.sqrt(max(second - first * first / count, 0.0) / (count - 1))
+    return rms * 1.0035 if kept > 0 else 0.0  # what the clipping takes from a Gaussian
