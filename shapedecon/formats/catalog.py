@@ -23,8 +23,10 @@ from shapedecon.formats.catalog_layout import (
     Provenance,
 )
 from shapedecon.formats.fits_file import FitsFile
-from shapedecon.formats.fits_hdu import Hdu
+from shapedecon.formats.fits_hdu import BLOCK_BYTES, Hdu
+from shapedecon.formats.fits_header import Header
 from shapedecon.formats.fits_table import TableHdu
+from shapedecon.formats.own_files import check_version
 from shapedecon.formats.plan import Choices, choices_from_dict
 from shapedecon.formats.table_writer import decode_text, make_table
 from shapedecon.formats.tile_list import Tile
@@ -33,7 +35,6 @@ from shapedecon.records import Table
 BLOCK_ROWS = 8192
 
 _MEASURE_AGAIN = "Copy it again, or write it again with --force."
-_VERSION_CARD = b"FMTVERS = %20d" % FORMAT_VERSION
 
 
 @dataclass(frozen=True)
@@ -96,8 +97,8 @@ def iter_rows(path: PathName, columns: Iterable[str] | None = None) -> Iterator[
 def is_catalog(path: PathName) -> bool:
     """Whether a file, whole or not, starts as a catalogue that this release may replace."""
     with Path(path).open("rb") as file:
-        start = file.read(2880)
-    return f"FORMAT  = '{FORMAT_NAME}'".encode() in start and _VERSION_CARD in start
+        header = Header(file.read(BLOCK_BYTES).decode("latin-1"), str(path))
+    return header.text("FORMAT") == FORMAT_NAME and header.integer("FMTVERS") <= FORMAT_VERSION
 
 
 def open_catalog(path: PathName) -> FitsFile:
@@ -106,9 +107,7 @@ def open_catalog(path: PathName) -> FitsFile:
     try:
         if file.header.text("FORMAT") != FORMAT_NAME:
             raise InputError(path, "is not a shapedecon catalogue", "Name an output of `shapedecon run`.")
-        if (version := file.header.integer("FMTVERS")) > FORMAT_VERSION:
-            cause = f"is a catalogue of format {version}, and this release reads up to {FORMAT_VERSION}"
-            raise InputError(path, cause, "Upgrade shapedecon.")
+        check_version(file, FORMAT_VERSION)
     except BaseException:
         file.close()
         raise
@@ -153,7 +152,7 @@ def read_provenance(file: FitsFile, choices: Choices | None = None) -> Provenanc
         sentences = tuple(filter(None, notes.split("\n")))
         pieces.append(Piece(tile, plan_row, objects, first, first + count, tuple(files[row]), sentences))
     return Provenance(
-        header.text("SOFTWARE"),
+        header.text("CREATOR").removeprefix("shapedecon "),
         header.text("FINGERPR"),
         header.text("PLAN"),
         header.integer("PLANSIZE"),

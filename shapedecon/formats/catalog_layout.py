@@ -14,14 +14,15 @@ FORMAT_VERSION = 1
 BIT_COLUMNS = {"FLAGS": Flag, "WARNINGS": Warn, "CAL_FLAGS": CalFlag}
 
 HEADER_CARDS = {
-    "FORMAT": "what this file is",
+    "FORMAT": "kind of file",
     "FMTVERS": "version of its format",
-    "SOFTWARE": "version and digest of the code",
+    "CREATOR": "version and digest of the code",
     "FRAME": "frame of the shears: pixel or sky",
     "COMPLETE": "F for a part that still needs merging",
     "PLAN": "digest of the plan",
     "PLANSIZE": "number of tiles in the plan",
     "FINGERPR": "digest of the request and files",
+    "NEXTEND": "number of extensions",
 }
 
 TABLES = {

@@ -78,12 +78,13 @@ def _header_cards(provenance: Provenance) -> list[Card]:
     values: dict[str, Any] = {
         "FORMAT": FORMAT_NAME,
         "FMTVERS": FORMAT_VERSION,
-        "SOFTWARE": provenance.software,
+        "CREATOR": f"shapedecon {provenance.software}",
         "FRAME": "sky" if provenance.choices.sky_frame else "pixel",
         "COMPLETE": provenance.complete,
         "PLAN": provenance.plan_digest,
         "PLANSIZE": provenance.plan_size,
         "FINGERPR": provenance.fingerprint,
+        "NEXTEND": 1 + len(TABLES),
     }
     return [(keyword, values[keyword], comment) for keyword, comment in HEADER_CARDS.items()]
 

@@ -75,7 +75,10 @@ class Choices:
     sky_frame: bool
     bins: tuple[Bin, ...]
     setup: Mapping[str, Any]  # `Setup.to_dict()`
-    warnings: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> list[str]:
+        return [str(text) for text in self.setup["warnings"]]
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,6 @@ def choices_to_dict(choices: Choices) -> dict[str, Any]:
     """Plain YAML types."""
     return {
         "frame": "sky" if choices.sky_frame else "pixel",
-        "warnings": list(choices.warnings),
         "bins": [config_to_dict(bin_) for bin_ in choices.bins],
         "setup": dict(choices.setup),
         "config": config_to_dict(choices.config),
@@ -113,12 +115,13 @@ def choices_from_dict(document: Any, source: PathName) -> Choices:
     bins = tuple(_bin(entry, source) for entry in _entry(document, "bins", list, source))
     if not _are_adjoining(bins):
         raise InputError(source, "its bins do not adjoin in rising order", _TUNE_AGAIN)
+    setup = _entry(document, "setup", dict, source)
+    _entry(setup, "warnings", list, source)
     return Choices(
         config_from_dict(_entry(document, "config", dict, source), source),
         document["frame"] == "sky",
         bins,
-        _entry(document, "setup", dict, source),
-        tuple(map(str, _entry(document, "warnings", list, source))),
+        setup,
     )
 
 

@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shapedecon.columns import Column
+from shapedecon.formats.fits_hdu import BLOCK_BYTES
 from shapedecon.records import Table
 
 Card = tuple[str, str | int | bool, str]  # keyword, value, comment
 
-_BLOCK = 2880
 _FORMATS = {"b1": "L", "i2": "I", "i4": "J", "i8": "K", "f4": "E", "f8": "D"}
 _KEPT_AS_IS = string.punctuation.replace("%", "") + " "
 
@@ -81,7 +81,7 @@ def write_table(
         data_sum = _fold(data_sum + (_word_sum(data) << (-8 * length) % 32))
         file.write(data.data)
         length += len(data)
-    file.write(bytes(-length % _BLOCK))
+    file.write(bytes(-length % BLOCK_BYTES))
     end = file.tell()
     file.seek(header_at)
     file.write(header(length // stored.itemsize, data_sum))
@@ -110,7 +110,7 @@ def _header(cards: Sequence[Card], data_sum: int) -> bytes:
             ("DATASUM", str(data_sum), "data checksum"),
         ]
         text = "".join(_card(*card) for card in (*cards, *sums)) + "END"
-        return (text + " " * (-len(text) % _BLOCK)).encode("ascii")
+        return (text + " " * (-len(text) % BLOCK_BYTES)).encode("ascii")
 
     total = _fold(_word_sum(np.frombuffer(render("0" * 16), np.uint8)) + data_sum)
     return render(_encode_checksum(total ^ 0xFFFFFFFF))

@@ -21,9 +21,14 @@ _FORCED = "forced"
 _OUR_FILES = re.compile(rf"(\.tmp-[0-9a-f]+-)?[0-9a-f]+-[0-9]+-[0-9]+\.rows|{_FORCED}")
 
 
-def stored_dtype(order: int, id_width: int) -> np.dtype[Any]:
-    """A row as FITS stores it. An `id_width` of 0 stands for integer IDs."""
-    return catalog_dtype(order, f"S{id_width}" if id_width else np.int64).newbyteorder(">")
+def stored_dtype(order: int, width: int) -> np.dtype[Any]:
+    """A row as FITS stores it. A `width` of 0 stands for integer IDs."""
+    return catalog_dtype(order, f"S{width}" if width else np.int64).newbyteorder(">")
+
+
+def id_width(dtype: np.dtype[Any]) -> int:
+    """The width of a stored row's ID; 0 if that is an integer."""
+    return dtype["ID"].itemsize if dtype["ID"].kind == "S" else 0
 
 
 def chunk_bounds(objects: int, start: int, stop: int) -> list[tuple[int, int]]:
@@ -58,7 +63,7 @@ class Chunk:
         # The CRC finds what a power cut leaves, so there is no need to wait for the disk.
         with atomic_output(self.path, durable=False) as temporary, temporary.open("wb") as file:
             file.write(data)
-            file.write(self._crc(data, self.id_width_of(rows)))
+            file.write(self._crc(data, id_width(rows.dtype)))
 
     def read(self) -> Table | None:
         """The rows, or None if the file is missing or damaged."""
@@ -67,21 +72,13 @@ class Chunk:
         except OSError:
             return None
         data, trailer = content[:-8], content[-8:].tobytes()
-        id_width = int.from_bytes(trailer[:4])
-        return (
-            data.view(stored_dtype(self.order, id_width))
-            if trailer == self._crc(data.data, id_width)
-            else None
-        )
+        width = int.from_bytes(trailer[:4])
+        return data.view(stored_dtype(self.order, width)) if trailer == self._crc(data.data, width) else None
 
-    @staticmethod
-    def id_width_of(rows: Table) -> int:
-        return rows.dtype["ID"].itemsize if rows.dtype["ID"].kind == "S" else 0
-
-    def _crc(self, data: Any, id_width: int) -> bytes:
+    def _crc(self, data: Any, width: int) -> bytes:
         """The trailer: the width of text IDs, and a CRC over that, the file's name and its data."""
-        start = zlib.crc32(f"{self.path.name} {id_width}".encode())
-        return id_width.to_bytes(4) + zlib.crc32(data, start).to_bytes(4)
+        start = zlib.crc32(f"{self.path.name} {width}".encode())
+        return width.to_bytes(4) + zlib.crc32(data, start).to_bytes(4)
 
 
 class ChunkFolder:

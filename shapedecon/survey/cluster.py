@@ -50,7 +50,7 @@ class Cluster:
         # As the result of a task, the function is kept once on each worker and survives their deaths.
         shared = client.submit(_unwrap, _Opaque(function), pure=False)
         finished = distributed.as_completed(loop=client.loop)
-        running = {}
+        running: dict[Any, int] = {}
         try:
             while True:
                 for index in islice(waiting, _TASKS_IN_FLIGHT - len(running)):

@@ -41,8 +41,8 @@ def some_names(names: Sequence[str]) -> str:
 class Failures:
     """The first error of each tile that has failed, by its place among `tiles`."""
 
-    def __init__(self, tiles: Sequence[Tile]) -> None:
-        self._tiles = tiles
+    def __init__(self, tiles: Sequence[Tile], level: int = logging.ERROR) -> None:
+        self._tiles, self._level = tiles, level
         self._errors: dict[int, ShapedeconError] = {}
         self._logged: set[str] = set()
 
@@ -59,7 +59,7 @@ class Failures:
             error = InputError(self._tiles[index].stamps, str(error), remedy)
         self._errors.setdefault(index, error)
 
-    def report(self, level: int = logging.ERROR) -> None:
+    def report(self) -> None:
         """Log what is new. If one cause has failed every tile, raise it as the only message."""
         messages = dict.fromkeys(str(error) for _, error in sorted(self._errors.items()))
         if len(self._errors) == len(self._tiles) and len(messages) == 1:
@@ -67,8 +67,8 @@ class Failures:
         for message in messages:
             if message not in self._logged:
                 self._logged.add(message)
-                logger.log(level, "%s", message)
-        if len(self._errors) == len(self._tiles):
+                logger.log(self._level, "%s", message)
+        if messages and len(self._errors) == len(self._tiles):
             raise TilesFailedError(f"none of the {len(self._tiles)} inputs can be used", self.messages)
 
     def raise_any(self, consequence: str) -> None:

@@ -1,0 +1,26 @@
+"""`shapedecon tune`."""
+
+from typing import Any
+
+import click
+
+from shapedecon.cli.options import config_option, set_option
+from shapedecon.cli.stages import carry_out_on_tiles, output_options, tile_options, worker_options
+
+
+@click.command("tune")
+@tile_options
+@config_option
+@set_option
+@click.option(
+    "--skip-unreadable", is_flag=True, help="Warn of inputs that cannot be read, and tune on the others."
+)
+@worker_options
+@output_options("plan")
+def command(**options: Any) -> None:
+    """Sample all inputs, and write the plan that `measure` applies.
+
+    The plan is YAML: the bins with their orders and scale bounds, the settings of the calibration, the whole
+    configuration, and the tiles.
+    """
+    carry_out_on_tiles("tune", **options)

@@ -1,0 +1,45 @@
+"""Streaming stored rows, from chunks or from parts, into one catalogue."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from shapedecon.formats.atomic import PathName
+from shapedecon.formats.catalog_layout import Provenance
+from shapedecon.formats.catalog_writer import write_catalog
+from shapedecon.records import Table
+from shapedecon.survey.chunks import stored_dtype
+from shapedecon.survey.notes import DuplicateIds, notes_for
+
+_INTEGER_WIDTH = len(str(np.iinfo(np.int64).min))
+
+
+def assemble(
+    output: PathName,
+    provenance: Provenance,
+    blocks: Iterable[Iterable[Table]],
+    id_widths: set[int],
+    model_orders: Sequence[int],
+) -> None:
+    """`blocks` gives the rows of each piece. If some IDs are text, all become text."""
+    width = max(width or _INTEGER_WIDTH for width in id_widths) if any(id_widths) else 0
+    dtype = stored_dtype(max(model_orders), width)
+    duplicates = DuplicateIds()
+
+    def numbered() -> Iterator[Table]:
+        for number, (piece, of_piece) in enumerate(zip(provenance.pieces, blocks, strict=True)):
+            for block in of_piece:
+                rows = block.astype(dtype, copy=False)
+                rows["TILE"] = number
+                duplicates.add(rows["ID"])
+                yield rows
+            duplicates.end_tile(piece.tile.stamps)
+
+    write_catalog(
+        output,
+        provenance,
+        dtype,
+        numbered(),
+        model_orders,
+        lambda tally: notes_for(provenance, tally, duplicates),
+    )

@@ -1,0 +1,148 @@
+"""A first look at every tile: whether it opens, what it holds, and which objects may serve for tuning."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from shapedecon.config.paths import split_hdu
+from shapedecon.config.schema import Config
+from shapedecon.errors import ShapedeconError
+from shapedecon.formats.catalog_layout import FileState
+from shapedecon.formats.correlation import correlation_file
+from shapedecon.formats.stamps import StampSource
+from shapedecon.formats.tile_list import Tile, absolute
+from shapedecon.records import Floats, Integers, Table
+from shapedecon.survey.binning import nearest_range
+from shapedecon.survey.execution import Executor, Failures
+from shapedecon.survey.freshness import file_state
+from shapedecon.survey.reading import TileReader
+
+_CANDIDATE = np.dtype([("rank", "u8"), ("tile", "i4"), ("row", "i8"), ("mag", "f8")])
+_BLOCK_ROWS = 1 << 16
+_CANDIDATES_A_SAMPLE = 64  # a bin with 2% of the objects still fills its sample
+_TILES_WORTH_A_POOL = 16
+
+
+@dataclass(frozen=True)
+class TileFacts:
+    objects: int
+    sky_frame: bool
+    files: tuple[FileState, ...]
+    notes: tuple[str, ...]
+    correlation: str | None  # the file of its noise correlation function
+
+
+@dataclass
+class Candidates:
+    """A random but repeatable choice of objects, of bounded size: those of lowest rank in each stratum.
+
+    The strata are the user's magnitude bins, and the objects with no magnitude. The choice does not depend
+    on the order in which objects are added.
+    """
+
+    config: Config
+    brightest: float = math.inf
+    faintest: float = -math.inf
+    _blocks: list[Table] = field(default_factory=list)
+    _unsorted: int = 0
+
+    def add(self, block: Table) -> None:
+        mags = block["mag"][np.isfinite(block["mag"])]
+        self.brightest = float(mags.min(initial=self.brightest))
+        self.faintest = float(mags.max(initial=self.faintest))
+        self._blocks.append(block)
+        self._unsorted += len(block)
+        if self._unsorted >= _BLOCK_ROWS:
+            self.ranked()
+
+    def include(self, other: "Candidates", tile: int) -> None:
+        block = other.ranked()
+        block["tile"] = tile
+        self.add(block)
+        self.brightest, self.faintest = (
+            min(self.brightest, other.brightest),
+            max(self.faintest, other.faintest),
+        )
+
+    def ranked(self) -> Table:
+        """The chosen objects, by rising rank."""
+        rows = np.concatenate([np.empty(0, _CANDIDATE), *self._blocks])
+        edges = self.config.binning.mag_edges or (-math.inf, math.inf)
+        strata = np.where(np.isfinite(rows["mag"]), nearest_range(rows["mag"], edges)[0], -1)
+        quota = _CANDIDATES_A_SAMPLE * self.config.order.sample
+        # Partitioning first spares sorting the many that are dropped.
+        kept = [np.empty(0, _CANDIDATE)]
+        for stratum in np.unique(strata):
+            members = rows[strata == stratum]
+            if len(members) > quota:
+                members = members[members["rank"] <= np.partition(members["rank"], quota - 1)[quota - 1]]
+            kept.append(_by_rank(members)[:quota])
+        self._blocks, self._unsorted = [_by_rank(np.concatenate(kept))], 0
+        return self._blocks[0]
+
+
+def take_census(
+    tiles: Sequence[Tile],
+    config: Config,
+    executor: Executor,
+    failures: Failures,
+    candidates: Candidates | None,
+) -> dict[int, TileFacts]:
+    """The facts of each readable tile, by its place. `candidates`, if given, is filled."""
+    facts = {}
+    examine = _Examiner(config, candidates is not None)
+    with executor.outcomes(examine, tiles, small=len(tiles) < _TILES_WORTH_A_POOL) as outcomes:
+        for index, outcome in outcomes:
+            if isinstance(outcome, ShapedeconError):
+                failures.add(index, outcome)
+                continue
+            facts[index], found = outcome
+            if candidates is not None:
+                candidates.include(found, index)
+    return dict(sorted(facts.items()))
+
+
+@dataclass(frozen=True)
+class _Examiner:
+    config: Config
+    sample: bool
+
+    def __call__(self, tile: Tile) -> tuple[TileFacts, Candidates]:
+        with TileReader(self.config) as reader:
+            stamps, psfs = reader.sources(tile)
+            correlation = correlation_file(stamps)
+            paths = [*stamps.files, *psfs.files, *([split_hdu(correlation)[0]] if correlation else [])]
+            files = tuple(map(file_state, dict.fromkeys(map(absolute, paths))))
+            named = absolute(correlation) if correlation else None
+            facts = TileFacts(len(stamps), stamps.sky_frame, files, tuple(stamps.notes), named)
+            candidates = Candidates(self.config)
+            if self.sample:
+                _collect(stamps, candidates)
+        return facts, candidates
+
+
+def _collect(stamps: StampSource, candidates: Candidates) -> None:
+    for start in range(0, len(stamps), _BLOCK_ROWS):
+        rows = np.arange(start, min(start + _BLOCK_ROWS, len(stamps)))
+        block = np.zeros(len(rows), _CANDIDATE)
+        block["row"], block["mag"] = rows, stamps.objects(rows).mag
+        block["rank"] = _ranks(rows, block["mag"], len(stamps))
+        candidates.add(block)
+    candidates.ranked()
+
+
+def _ranks(rows: Integers, mags: Floats, count: int) -> Table:
+    """A hash that a tile's name, format or place in the list cannot change, nor its magnitudes' rounding."""
+    cells = np.floor(np.clip(np.nan_to_num(mags), -1e3, 1e3) * 16 + 1 / math.pi).astype(np.int64)
+    state = np.zeros(len(rows), np.uint64)
+    for word in (np.full(len(rows), count), rows, cells):
+        state += word.astype(np.uint64)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):  # SplitMix64
+            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return state
+
+
+def _by_rank(rows: Table) -> Table:
+    return rows[np.lexsort((rows["tile"], rows["rank"]))]

@@ -1,0 +1,147 @@
+"""What a stage has done, for people and for monitoring."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+from shapedecon.formats.catalog import Catalog
+from shapedecon.formats.catalog_layout import Note
+from shapedecon.formats.plan import Bin, Plan
+from shapedecon.survey.notes import plan_notes
+
+Status = Literal["done", "up to date"]
+
+_MOST_NOTES_PRINTED = 30
+
+
+@dataclass(frozen=True)
+class BinSummary:
+    """A plan's counts are those of its sample."""
+
+    range: str
+    objects: int | None
+    usable: int
+    order: int
+    alpha_max: float | None  # None: bounded only by the stamp
+    guesses: tuple[int, ...]
+    outcome: str
+
+    @classmethod
+    def of(cls, bin_: Bin, objects: int | None, usable: int, order: int) -> "BinSummary":
+        bound = bin_.alpha_max if math.isfinite(bin_.alpha_max) else None
+        return cls(bin_.label, objects, usable, order, bound, bin_.guesses, bin_.outcome)
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    """The counts of a catalogue. For a plan, `usable` and `calibrated` are None."""
+
+    status: Status
+    output: str
+    inputs: int
+    objects: int
+    frame: str
+    bins: tuple[BinSummary, ...]
+    notes: tuple[Note, ...]
+    usable: int | None = None  # FLAGS = 0
+    calibrated: int | None = None  # CAL_FLAGS = 0
+    bits: dict[str, dict[str, int]] = field(default_factory=dict)  # objects, by column and name of the bit
+    resumed: int = 0  # objects taken from the chunks of an earlier run
+    seconds: float = 0.0
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain JSON types."""
+        return asdict(self) | {"notes": [note._asdict() for note in self.notes]}
+
+    def text(self, *, with_notes: bool = True) -> str:
+        if self.status == "up to date":
+            return f"{self.output} is up to date. --force makes it again."
+        lines = [self._headline(), "", *_table([self._heading(), *self._bin_rows()])]
+        counts = [
+            f"{column}: {', '.join(f'{name} {count}' for name, count in bits.items() if count)}"
+            for column, bits in self.bits.items()
+            if any(bits.values())
+        ]
+        notes = [f"{note.level}: {note.text}" for note in self.first_notes()] if with_notes else []
+        return "\n".join([*lines, *([""] if counts or notes else []), *counts, *notes])
+
+    def first_notes(self) -> list[Note]:
+        """Warnings first, and not too many to read."""
+        notes = sorted(self.notes, key=lambda note: note.level != "warning")
+        if (more := len(notes) - _MOST_NOTES_PRINTED) > 0:
+            notes[_MOST_NOTES_PRINTED:] = [
+                Note("note", f"{more} more are in the HDU NOTES of {self.output}.")
+            ]
+        return notes
+
+    def _headline(self) -> str:
+        inputs = f"{self.inputs} input{'s' * (self.inputs != 1)}"
+        counts = f"{self.objects} objects from {inputs}"
+        if self.usable is None:
+            return f"{self.output}: a plan for {counts}, tuned in {self.seconds:.1f} s"
+        share = f" ({self.usable / self.objects:.1%})" if self.objects else ""
+        return (
+            f"{self.output}: {counts} in {self.seconds:.1f} s\n"
+            f"{self.usable} usable{share}, {self.calibrated} with calibrated shear; {self.frame} frame"
+        )
+
+    def _heading(self) -> list[str]:
+        counts = ["sample"] if self.usable is None else ["objects", "usable"]
+        return ["bin", "range", *counts, "order", "alpha_max", "guesses", "outcome"]
+
+    def _bin_rows(self) -> Iterator[list[Any]]:
+        for number, bin_ in enumerate(self.bins):
+            counts = [bin_.usable] if self.usable is None else [bin_.objects, bin_.usable]
+            guesses = " ".join(map(str, bin_.guesses)) or "-"
+            yield [number, bin_.range, *counts, bin_.order, bin_.alpha_max or "-", guesses, bin_.outcome]
+
+
+def _table(rows: Sequence[Sequence[Any]]) -> list[str]:
+    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
+    aligns = ["<" if name in ("range", "guesses", "outcome") else ">" for name in rows[0]]
+    return [
+        "  ".join(
+            f"{cell!s:{align}{width}}" for cell, align, width in zip(row, aligns, widths, strict=True)
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def summarise_catalog(catalog: Catalog, status: Status, seconds: float, resumed: int = 0) -> RunSummary:
+    table = catalog.bins
+    counts = table[["COUNT", "USABLE", "NMAX_F"]].tolist()
+    bits: dict[str, dict[str, int]] = {}
+    for column, name, count in catalog.bits[["COLUMN", "NAME", "COUNT"]].tolist():
+        bits.setdefault(column, {})[name] = count
+    return RunSummary(
+        status,
+        str(catalog.path),
+        len(catalog.inputs),
+        int(table["COUNT"].sum()),
+        "sky" if catalog.sky_frame else "pixel",
+        tuple(
+            BinSummary.of(bin_, *row)
+            for bin_, row in zip(catalog.provenance.choices.bins, counts, strict=True)
+        ),
+        catalog.notes,
+        int(table["USABLE"].sum()),
+        int(table["CALIBRATED"].sum()),
+        bits,
+        resumed,
+        seconds,
+    )
+
+
+def summarise_plan(plan: Plan, path: str, status: Status, seconds: float) -> RunSummary:
+    choices = plan.choices
+    return RunSummary(
+        status,
+        path,
+        len(plan.tiles),
+        sum(planned.objects or 0 for planned in plan.tiles),
+        "sky" if choices.sky_frame else "pixel",
+        tuple(BinSummary.of(bin_, None, sum(bin_.significant), bin_.order) for bin_ in choices.bins),
+        tuple(plan_notes(choices)),
+        seconds=seconds,
+    )

@@ -1,0 +1,101 @@
+"""Which tiles a command means, and which of their rows."""
+
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
+
+from shapedecon.errors import InputError
+from shapedecon.formats.atomic import PathName
+from shapedecon.formats.plan import Plan
+from shapedecon.formats.tile_list import Tile
+from shapedecon.survey.fingerprint import digest
+
+Inputs = PathName | Sequence[PathName | Tile]
+
+
+@dataclass(frozen=True)
+class Share:
+    """The part `start / scale` to `stop / scale` of a tile, however many objects it turns out to have."""
+
+    tile: Tile
+    plan_row: int  # -1 for a tile that the plan does not list
+    start: int = 0
+    stop: int = 1
+    scale: int = 1
+
+    def rows(self, objects: int) -> tuple[int, int]:
+        return objects * self.start // self.scale, objects * self.stop // self.scale
+
+
+def as_tiles(inputs: Inputs, psf: PathName | None) -> list[Tile]:
+    """`psf` serves the inputs that are plain paths."""
+    entries = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    tiles = [entry if isinstance(entry, Tile) else Tile.create(entry, psf) for entry in entries]
+    seen = set()
+    for tile in tiles:
+        key = digest(os.path.realpath(tile.stamps), tile.psf, dict(tile.settings))
+        if key in seen:
+            raise InputError(
+                tile.stamps, "is given twice, so its objects would count double", "Name it once."
+            )
+        seen.add(key)
+    return tiles
+
+
+def shares_of(plan: Plan, tiles: Sequence[Tile], shard: tuple[int, int] | None) -> list[Share]:
+    """The shares of `tiles`, or of all the plan's, in the order of the merged catalogue.
+
+    Shard (I, N) is the I-th of N consecutive runs of about equally many objects.
+    """
+    everything = [Share(planned.tile, row) for row, planned in enumerate(plan.tiles)]
+    shares = _matched(everything, tiles) if tiles else everything
+    if shard is None:
+        return shares
+    index, count = shard
+    if not 0 <= index < count:
+        raise InputError("shard", f"cannot be {index}/{count}", "Shards run from 0/N to N-1/N.")
+    known = [planned.objects for planned in plan.tiles if planned.objects]
+    typical = sum(known) // len(known) if known else 1
+    sizes = [max((plan.tiles[s.plan_row].objects if s.plan_row >= 0 else None) or typical, 1) for s in shares]
+    low, high = (sum(sizes) * edge // count for edge in (index, index + 1))
+    chosen = []
+    for share, size in zip(shares, sizes, strict=True):
+        if max(low, 0) < min(high, size):
+            chosen.append(replace(share, start=max(low, 0), stop=min(high, size), scale=size))
+        low, high = low - size, high - size
+    return chosen
+
+
+def merge_order(tile: Tile, plan_row: int) -> tuple[bool, int, str, str]:
+    """Sorts the plan's tiles first, then the others by name. Equal keys mean the same tile."""
+    return (False, plan_row, "", "") if plan_row >= 0 else (True, 0, tile.stamps, digest(astuple(tile)))
+
+
+def _matched(planned: Sequence[Share], tiles: Sequence[Tile]) -> list[Share]:
+    """A tile that the plan lists takes from there the PSF and settings that it does not bring itself."""
+    by_name = defaultdict(list)
+    for share in planned:
+        by_name[share.tile.stamps].append(share)
+    shares = []
+    for tile in tiles:
+        same_file = by_name.get(tile.stamps) or [s for s in planned if _same_file(s.tile.stamps, tile.stamps)]
+        fitting = [s for s in same_file if not tile.settings or s.tile.settings == tile.settings]
+        if len(fitting) > 1 and tile.psf:
+            fitting = [s for s in fitting if s.tile.psf == tile.psf]
+        if same_file and not fitting:
+            cause = "is in the plan with other settings or another PSF"
+            raise InputError(tile.stamps, cause, "Name it as the plan does, or tune again.")
+        shares += [replace(s, tile=replace(s.tile, psf=tile.psf or s.tile.psf)) for s in fitting]
+        if not same_file:
+            shares.append(Share(tile, -1))
+    if len({merge_order(share.tile, share.plan_row) for share in shares}) < len(shares):
+        raise InputError("the inputs", "name a tile of the plan twice", "Name each once.")
+    return sorted(shares, key=lambda share: merge_order(share.tile, share.plan_row))
+
+
+def _same_file(first: str, second: str) -> bool:
+    try:
+        return os.path.samefile(first, second)  # noqa: PTH121
+    except OSError:
+        return False
