@@ -30,7 +30,9 @@ class InputConfig:
     background: float | Literal["estimate"] | None = key(
         None, "level to subtract from every pixel, or `estimate`; by default what the file states, else 0"
     )
-    noise: float | None = key(None, "pixel rms, for inputs that give neither weights nor noise", above=0)
+    noise: float | None = key(
+        None, "pixel rms, in place of the input's own; not used with a weight map", above=0
+    )
     frame: Literal["auto", "pixel"] = key(
         "auto", "frame of the shears: the sky where the input has a WCS or Jacobians, or always the pixels"
     )

@@ -61,6 +61,12 @@ class CompressedImageHdu(ImageHdu):
     def shape(self) -> tuple[int, ...]:
         return axis_lengths(self.header, "Z")
 
+    @cached_property
+    def blank(self) -> int | None:
+        """The stored value that marks a missing pixel of an integer image."""
+        blank = self.header.get("ZBLANK", self.header.get("BLANK"))
+        return blank if type(blank) is int and self.header.number("ZBITPIX") > 0 else None
+
     def spans(self, starts: Integers, lengths: Integers) -> NDArray[Any]:
         parts = [self._span(start, length) for start, length in runs(starts, lengths)]
         return np.concatenate(parts) if parts else np.empty(0)
@@ -79,8 +85,8 @@ class CompressedImageHdu(ImageHdu):
         except (OSError, ValueError, RuntimeError) as error:
             raise self.error(f"cannot be decompressed ({str(error).splitlines()[0]})") from None
         stored = stored.reshape(-1)[start - first * step :][:length]
-        blank = self.header.get("ZBLANK", self.header.get("BLANK"))
-        if type(blank) is not int or self.header.number("ZBITPIX") < 0:
+        blank = self.blank
+        if blank is None:
             return stored
         # CFITSIO has scaled the blank value like any other.
         scale, zero = self.header.number("BSCALE", 1), self.header.number("BZERO", 0)

@@ -14,7 +14,7 @@ from shapedecon.formats.fits_file import FitsFile
 from shapedecon.formats.fits_hdu import BLOCK_BYTES, as_floats, padded
 from shapedecon.formats.fits_image import ImageHdu
 from shapedecon.formats.object_table import ObjectTable
-from shapedecon.formats.own_files import check_version, extension_bytes, primary_bytes
+from shapedecon.formats.own_files import check_version, extension_bytes, own_kind, primary_bytes
 from shapedecon.formats.stamp_source import StampSource
 from shapedecon.formats.table_writer import make_table
 from shapedecon.records import ImageStack, Integers, Objects, StampBatch, Table
@@ -34,7 +34,7 @@ class NativeStamps(StampSource):
 
     @staticmethod
     def recognises(fits: FitsFile) -> bool:
-        return "STAMPS" in fits
+        return "STAMPS" in fits or own_kind(fits) == "stamps"
 
     def _open(self) -> None:
         fits = self._fits

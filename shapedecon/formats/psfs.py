@@ -5,16 +5,18 @@ from os import PathLike
 from shapedecon.config.paths import expand, split_hdu
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
+from shapedecon.formats.fitpsf import FitpsfPsfs
 from shapedecon.formats.fits_file import FitsFile
 from shapedecon.formats.native_psf import NativeField, NativePsfs
 from shapedecon.formats.psf_images import ImagePsfs
 from shapedecon.formats.psf_source import PsfSource
+from shapedecon.formats.psfex import PsfexPsfs
 from shapedecon.formats.recognition import describe_other
 from shapedecon.formats.stamp_source import StampSource
 
 __all__ = ["PsfSource", "open_psf", "psf_for"]
 
-READERS = (NativeField, NativePsfs, ImagePsfs)
+READERS = (NativeField, NativePsfs, PsfexPsfs, FitpsfPsfs, ImagePsfs)
 
 
 def open_psf(path: str | PathLike[str], config: Config) -> PsfSource:

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 # Keys that would change the result, so a reader that cannot honour one refuses it.
 _SPECIFIC_KEYS = ("catalog", "hdu", "weight", "segmentation", "mask", "cutout")
 _SAMPLE = 16
+_NOISE_TOLERANCE = 1.3
 
 
 class StampSource(ABC):
@@ -107,7 +108,7 @@ class StampSource(ABC):
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """Sentences on what was assumed or looks wrong."""
-        return (*self._notes, *self._magnitude_notes(), *self._background_notes())
+        return (*self._notes, *self._magnitude_notes(), *self._sky_notes())
 
     def embedded_psfs(self) -> PsfSource | None:
         return None
@@ -128,7 +129,10 @@ class StampSource(ABC):
         changes: dict[str, Any] = {} if self.sky_frame else {"jacobian": None}
         if self._magnitudes is not None:
             changes["mag"] = self._magnitudes.look_up(objects.ids)
-        changes["noise"] = np.where(objects.noise > 0, objects.noise, self.config.input.noise or np.nan)
+        noise = self.config.input.noise
+        changes["noise"] = (
+            np.full(len(objects), noise) if noise else np.where(objects.noise > 0, objects.noise, np.nan)
+        )
         return replace(objects, **changes)
 
     def read(self, rows: Integers) -> StampBatch:
@@ -234,26 +238,41 @@ class StampSource(ABC):
         self.details["magnitudes"] = f"{path}: {table.summary}"
         return table
 
-    def _sample(self, size: int) -> Integers:
+    def sample(self, size: int) -> Integers:
+        """At most `size` rows, spread evenly."""
         return np.unique(np.linspace(0, len(self) - 1, min(len(self), size)).astype(np.int64))
 
     def _magnitude_notes(self) -> list[str]:
         if self._magnitudes is None or not len(self):
             return []
-        matched = self._magnitudes.contains(self.ids(self._sample(1000))).mean()
+        matched = self._magnitudes.contains(self.ids(self.sample(1000))).mean()
         if matched == 1:
             return []
         return [f"About {1 - matched:.0%} of the IDs are not in the table of magnitudes."]
 
-    def _background_notes(self) -> list[str]:
-        if self.config.input.background == "estimate" or not len(self):
-            return []
-        batch = self.read(self._sample(_SAMPLE))
+    def _sky_notes(self) -> list[str]:
+        """What the borders of a few stamps say about the stated background and noise."""
+        batch = self.read(self.sample(_SAMPLE))
         levels, scatters = border_levels(batch.pixels, batch.weights)
         offset = np.abs(levels) > 3 * scatters
-        if offset.mean() <= 0.5:
+        if offset.sum() > len(batch) / 2:
+            level = np.median(levels[offset])
+            return [
+                f"The stamps' borders lie at {level:.4g}, not 0: set input.background, or shapes are wrong."
+            ]
+        with np.errstate(all="ignore"):
+            stated = (
+                batch.objects.noise
+                if batch.weights is None
+                else border_levels(batch.weights, batch.weights)[0] ** -0.5
+            )
+            ratios = (scatters / stated)[np.abs(levels) < scatters]
+        ratios = ratios[np.isfinite(ratios)]
+        if self.config.noise.correlation == "measure" or len(ratios) <= len(batch) / 2:
             return []
-        level = np.median(levels[offset])
+        if 1 / _NOISE_TOLERANCE < np.median(ratios) < _NOISE_TOLERANCE:
+            return []
         return [
-            f"The stamps' borders lie at {level:.4g}, not 0: set input.background, or shapes will be wrong."
+            f"The sky scatters {np.median(ratios):.2g} times as much as the input's noise says, "
+            "so errors are wrong; check input.weight_type, or set noise.correlation=measure."
         ]

@@ -1,6 +1,7 @@
 """Recognise a file of stamps from its content."""
 
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,32 +9,48 @@ from numpy.typing import NDArray
 
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
-from shapedecon.formats.fits_file import FitsFile
+from shapedecon.formats.fits_file import FitsFile, is_fits
+from shapedecon.formats.image_stamps import ImageStamps
+from shapedecon.formats.ldac import LdacStamps
+from shapedecon.formats.meds import MedsStamps
 from shapedecon.formats.native_stamps import NativeStamps
+from shapedecon.formats.real_galaxy import RealGalaxyStamps
 from shapedecon.formats.recognition import describe_other
+from shapedecon.formats.single_stamps import SingleStamps
 from shapedecon.formats.stamp_source import StampSource
 
 __all__ = ["StampSource", "duplicate_ids", "open_stamps"]
 
-READERS = (NativeStamps,)
+READERS = (NativeStamps, MedsStamps, LdacStamps, RealGalaxyStamps)
 _SCAN_ROWS = 1 << 16
+_REMEDY = (
+    "Give native stamps, MEDS, LDAC with VIGNET, a RealGalaxyCatalog, single stamps, "
+    "or an image with its catalogue in input.catalog."
+)
 
 
 def open_stamps(path: str | PathLike[str], config: Config) -> StampSource:
     """The stamps of an input. Its layout and its companions are checked before any pixel is used."""
+    if not is_fits(path) and Path(path).stat().st_size:
+        raise InputError(path, "is not a FITS file", _REMEDY)
     fits = FitsFile(path)
     try:
-        reader = next((reader for reader in READERS if reader.recognises(fits)), None)
-        if reader is None:
-            other = describe_other(fits)
-            remedy = "Give native stamps, MEDS, LDAC with VIGNET, a RealGalaxyCatalog, or an image."
-            raise InputError(
-                path, f"is {other}, not a file of stamps" if other else "holds no stamps", remedy
-            )
-        return reader(fits, config)
+        return _reader(fits, config)(fits, config)
     except BaseException:
         fits.close()
         raise
+
+
+def _reader(fits: FitsFile, config: Config) -> type[StampSource]:
+    for reader in READERS:
+        if reader.recognises(fits):
+            return reader
+    other = describe_other(fits)
+    if other or not fits.images:
+        raise InputError(
+            fits.path, f"is {other}, which holds no stamps" if other else "holds no stamps", _REMEDY
+        )
+    return ImageStamps if config.input.catalog else SingleStamps
 
 
 def duplicate_ids(source: StampSource) -> NDArray[Any]:

@@ -1,0 +1,10 @@
+# SDSS atlas images, one galaxy a file, each with its own PSF file:
+#
+#   shapedecon run $DATA/sdss/image.*.fits --psf 'psf.{number}.fits' --config configs/sdss.yaml --output sdss.fits
+
+input:
+  background: 1000   # SDSS adds this to every pixel, to store them unsigned
+  noise: 5.916       # the square root of the sky variance, 35; the stamps hold too little sky to tell
+
+psf:
+  background: 1000
