@@ -16,4 +16,4 @@ def infer_alpha_max(alphas: Floats) -> float:
         return math.inf
     # The upper half is used alone: unresolved objects pile up at the lower bound.
     median, upper = np.quantile(alphas, [0.5, 0.84])
-    return float(max(median + 3.0 * (upper - median), 1.5 * upper))
+    return float(f"{max(median + 3.0 * (upper - median), 1.5 * upper):.2g}")

@@ -73,7 +73,7 @@ def choose_setup(
         raise InputError(
             "the PSF",
             "none of the sampled objects has a usable one",
-            "Each PSF needs finite values, a positive flux and a single peak; check also PSF_ID and positions.",
+            "A PSF needs finite values, a positive flux and a single peak. Check also PSF_ID and positions.",
         )
     order, ratio, warnings = _choose_psf_model(psfs, config)
 
@@ -90,7 +90,7 @@ def choose_setup(
     if config.calibration.enabled:
         warnings += window_warnings + _model_only_warnings([batch for _, batch in samples])
     lags = tuple(tuple(float(f"{value:.6g}") for value in row) for row in covariance.round(9))
-    return Setup(order, round(ratio, 6), sigma, lags, tuple(warnings))
+    return Setup(order, round(ratio, 4), sigma, lags, tuple(warnings))
 
 
 def _sample_psfs(batches: Sequence[PsfBatch]) -> list[tuple[Psf, bool]]:
@@ -118,8 +118,8 @@ def _choose_psf_model(psfs: Sequence[tuple[Psf, bool]], config: Config) -> tuple
     ratio = float(np.median([fit.model.scale / adaptive_moments(fit.image)[2] for fit in fits]))
     residual = max(fit.residual for fit in fits)
     warnings = [
-        f"The PSF's shapelet model of order {order} leaves a residual of {residual:.1%}, which biases G1 and G2. "
-        "Use a less noisy or better sampled PSF image, or raise psf.order."
+        f"The PSF's shapelet model of order {order} leaves a residual of {residual:.1%}, which biases "
+        "G1 and G2. Use a less noisy or better sampled PSF image, or raise psf.order."
     ]
     return order, ratio, warnings if residual > _POOR_MODEL_RESIDUAL else []
 
@@ -128,7 +128,7 @@ def _model_only_warnings(batches: Sequence[PsfBatch]) -> list[str]:
     residuals = [b.models.residual for b in batches if b.models is not None and b.images is None]
     worst = np.fmax.reduce(np.concatenate([[0.0], *residuals]))
     warning = (
-        f"The PSF is given only as a model, which missed its image by {worst:.2%}. That can bias the calibrated "
-        "shear by more than 0.001. Give the PSF image itself, or a model of higher order."
+        f"The PSF is given only as a model, which missed its image by {worst:.2%}. That can bias the "
+        "calibrated shear by more than 0.001. Give the PSF image itself, or a model of higher order."
     )
     return [warning] if worst > _CALIBRATION_RESIDUAL else []

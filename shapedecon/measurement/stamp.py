@@ -81,7 +81,7 @@ def prepare_stamp(pixels: Floats, weights: Floats, noise: float, correlation: Fl
 
 @kernel
 def _relative_weights(raw: Floats, weights: Floats) -> tuple[Floats, Integers, float, bool]:
-    """Weights over their mean (empty if all are 1), the masked pixels, that mean, and if the rest are equal."""
+    """Weights over their mean (empty if all are 1), masked pixels, that mean, and if the rest are equal."""
     size = raw.size
     irregular = 0
     for i in range(size):

@@ -17,7 +17,7 @@ MAX_LOSS = 1e-3
 _LOWEST_TRANSFER = 1e-4
 
 _RADII_SQUARED = np.add.outer(WAVENUMBERS**2, WAVENUMBERS[NODES:] ** 2)
-_IN_DISC = _RADII_SQUARED < (STEP * NODES) ** 2  # noqa: SIM300
+_IN_DISC = _RADII_SQUARED < (STEP * NODES) ** 2
 _GAUSSIAN = np.exp(-0.5 * _RADII_SQUARED) / math.sqrt(math.pi)
 _ORDER_4 = _GAUSSIAN * (1.0 + _RADII_SQUARED**2 / 8.0)  # an envelope of the modes that the response uses
 _ORDER_4_SUM = float(_ORDER_4.sum())

@@ -67,7 +67,7 @@ def polish(stamp: Stamp, convolver: Convolver, start: Optimum, order: int, highe
 
 @kernel
 def _newton_step(solution: Solution, order: int) -> tuple[Floats, float, float]:
-    """The step in (x / alpha, y / alpha, ln alpha), the curvature in ln alpha, and the fall of chi-squared."""
+    """The step in (x / alpha, y / alpha, ln alpha), the curvature in ln alpha, and the promised gain."""
     low, high = modes_up_to(order), modes_up_to(order + 2)
     change = variations(back_substitute(solution.factor, solution.projections, low), order)
     slopes = np.dot(change[:3], solution.factor[low:high].T)

@@ -27,7 +27,7 @@ class Model(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """factor @ f = projections. The projections have unit noise, and the leading ones solve each lower order."""
+    """factor @ f = projections. The projections have unit noise; the leading rows solve lower orders."""
 
     projections: Floats
     factor: Floats
@@ -70,7 +70,7 @@ def chi2_resolution(stamp: Stamp, chi2: float) -> float:
 
 @kernel
 def chi2_limit(stamp: Stamp, freedom: int, sigmas: float) -> float:
-    """The value that chi-squared exceeds as rarely as a Gaussian exceeds `sigmas` (Wilson and Hilferty 1931)."""
+    """What chi-squared exceeds as rarely as a Gaussian exceeds `sigmas` (Wilson and Hilferty 1931)."""
     if freedom <= 0:
         return math.inf
     variance = 2.0 / (9.0 * freedom)

@@ -1,34 +1,23 @@
-"""How kernels are compiled, and where the compiled code is kept."""
+"""Where compiled code is kept between runs."""
 
 import contextlib
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-def kernel(function: Function) -> Function:
-    """Compile `function` on first use.
-
-    There is no fast-math: it would let a freshly compiled and a cached copy round differently.
-    """
-    dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True)(function)
-    if numba.config.DISABLE_JIT:
-        return function
-    _compile_once_for_all_constants(dispatcher)
+def attach_cache(dispatcher: Any) -> None:
     folder = cache_folder()
     if folder is not None:
         with _numba_cache_in(folder), contextlib.suppress(RuntimeError):
-            dispatcher._cache = _ForgivingCache(function)
-    return cast(Function, dispatcher)
+            dispatcher._cache = _ForgivingCache(dispatcher.py_func)
 
 
 @cache
@@ -62,13 +51,13 @@ def _cache_parents() -> Iterator[Path]:
 @cache
 def _kernel_digest() -> str:
     """numba notices a change only in a kernel's own file, not in the kernels it calls."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted([*package.glob("algebra/*.py"), *package.glob("measurement/**/*.py")]):
         source = path.read_bytes()
-        if b"@kernel" in source:
+        if b"shapedecon.jit" in source:
             digest.update(source)
-    for name in ("jit.py", "flags.py", "methods.py"):
+    for name in ("jit/__init__.py", "jit/inner.py", "flags.py"):
         digest.update((package / name).read_bytes())
     return digest.hexdigest()[:16]
 
@@ -96,13 +85,3 @@ class _ForgivingCache(FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(OSError):
             super().save_overload(sig, data)
-
-
-def _compile_once_for_all_constants(dispatcher: Any) -> None:
-    """numba would compile a kernel again for each constant that another kernel passes to it."""
-    resolve = dispatcher.get_call_template
-
-    def resolve_without_literals(arguments: Any, keywords: Any) -> Any:
-        return resolve(tuple(numba.types.unliteral(argument) for argument in arguments), keywords)
-
-    dispatcher.get_call_template = resolve_without_literals

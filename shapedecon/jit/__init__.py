@@ -1,0 +1,45 @@
+"""How kernels are compiled."""
+
+from collections.abc import Callable
+from functools import cached_property, update_wrapper
+from typing import Any, TypeVar, cast
+
+import numba
+
+from shapedecon.jit.cache import attach_cache
+from shapedecon.jit.inner import inner_dispatcher
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No fast-math: it would let differently inlined copies of one kernel round differently.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use, from Python or from another kernel."""
+    return function if numba.config.DISABLE_JIT else cast(Function, _Kernel(function))
+
+
+class _Kernel:
+    """Keeps two compilations apart: only the one that Python calls needs machine code and a cache."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        update_wrapper(self, function)
+        self._function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._for_python(*arguments)
+
+    @cached_property
+    def _for_python(self) -> Any:
+        dispatcher = numba.njit(**_OPTIONS)(self._function)
+        attach_cache(dispatcher)
+        return dispatcher
+
+    @cached_property
+    def _for_kernels(self) -> Any:
+        return inner_dispatcher(self._function, _OPTIONS)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return numba.typeof(self._for_kernels)
