@@ -53,7 +53,7 @@ class Progress:
     def __init__(self, unit: str = "objects") -> None:
         self._unit = unit
         self._first: tuple[float, int] | None = None
-        self._logged = time.monotonic()
+        self._logged = 0.0
 
     def __call__(self, done: int, total: int) -> None:
         if total == 0 or not logger.isEnabledFor(logging.INFO):
@@ -68,6 +68,6 @@ class Progress:
             width = max(0, min(40, shutil.get_terminal_size().columns - len(text) - 4))
             bar = ("#" * (width * done // total)).ljust(width, "-")
             click.echo(f"{_CLEAR_LINE}[{bar}] {text}", err=True, nl=done == total)
-        elif now - self._logged >= _SECONDS_BETWEEN_LOG_LINES:
+        elif now - max(self._logged, started) >= _SECONDS_BETWEEN_LOG_LINES:
             self._logged = now
             logger.info(text.strip())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import logging
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -150,8 +149,6 @@ def carry_out(
                 )
         raise
     if summary.status == "done":
-        for note in summary.first_notes():
-            logger.log(logging.WARNING if note.level == "warning" else logging.INFO, "%s", note.text)
         logger.info("wrote %s", output)
     _write_summary(summary_path, 0, summary.to_dict())
     if not quiet and summary_path != _STANDARD_OUTPUT:

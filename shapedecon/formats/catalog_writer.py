@@ -30,18 +30,22 @@ class Tally:
 
     def __init__(self, bin_count: int) -> None:
         self.by_bin = np.zeros((3, bin_count), np.int64)  # all, usable, calibrated
-        self.by_bit = {(column, bit.name): 0 for column, bits in BIT_COLUMNS.items() for bit in bits}
+        self._by_value = {name: np.zeros(2 * max(bits), np.int64) for name, bits in BIT_COLUMNS.items()}
 
     def counting(self, blocks: Iterable[Table]) -> Iterator[Table]:
         for rows in blocks:
-            bins = rows["BIN"].astype(np.int32)
-            values = {column: rows[column].astype(np.int32) for column in BIT_COLUMNS}
+            bins = rows["BIN"].astype(np.int64)
+            values = {name: rows[name].astype(np.int64) for name in BIT_COLUMNS}
             chosen = (bins, bins[values["FLAGS"] == 0], bins[values["CAL_FLAGS"] == 0])
             self.by_bin += [np.bincount(some, minlength=self.by_bin.shape[1]) for some in chosen]
-            for column, bits in BIT_COLUMNS.items():
-                for bit in bits:
-                    self.by_bit[column, bit.name] += int(np.count_nonzero(values[column] & bit.value))
+            for name, counts in self._by_value.items():
+                counts += np.bincount(values[name], minlength=len(counts))
             yield rows
+
+    def with_bit(self, column: str, bit: int) -> int:
+        """How many rows have `bit` set in `column`."""
+        counts = self._by_value[column]
+        return int(counts[np.arange(len(counts)) & int(bit) > 0].sum())
 
 
 def write_catalog(
@@ -135,4 +139,4 @@ def _input_rows(provenance: Provenance) -> Iterator[tuple[Any, ...]]:
 def _bit_rows(tally: Tally) -> Iterator[tuple[Any, ...]]:
     for column, bits in BIT_COLUMNS.items():
         for bit in bits:
-            yield column, bit.value, bit.name, bit.description, tally.by_bit[column, bit.name]
+            yield column, bit.value, bit.name, bit.description, tally.with_bit(column, bit)

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from shapedecon.formats.atomic import PathName
-from shapedecon.formats.catalog_layout import Provenance
-from shapedecon.formats.catalog_writer import write_catalog
+from shapedecon.formats.catalog_layout import Note, Provenance
+from shapedecon.formats.catalog_writer import Tally, write_catalog
 from shapedecon.records import Table
 from shapedecon.survey.chunks import stored_dtype
-from shapedecon.survey.notes import DuplicateIds, notes_for
+from shapedecon.survey.notes import DuplicateIds, closing_notes, log_notes, opening_notes
 
 _INTEGER_WIDTH = len(str(np.iinfo(np.int64).min))
 
@@ -35,11 +35,11 @@ def assemble(
                 yield rows
             duplicates.end_tile(piece.tile.stamps)
 
-    write_catalog(
-        output,
-        provenance,
-        dtype,
-        numbered(),
-        model_orders,
-        lambda tally: notes_for(provenance, tally, duplicates),
-    )
+    def notes(tally: Tally) -> list[Note]:
+        choices = provenance.choices
+        return [
+            *opening_notes(choices, provenance.pieces),
+            *log_notes(closing_notes(choices, tally, duplicates)),
+        ]
+
+    write_catalog(output, provenance, dtype, numbered(), model_orders, notes)

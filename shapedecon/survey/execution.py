@@ -89,6 +89,16 @@ class Executor:
     def is_parallel(self, small: bool) -> bool:
         return self.cluster is not None or (self.workers > 1 and not small)
 
+    def place(self, tasks: int, small: bool) -> str:
+        """Where such work is done, in words."""
+        if self.cluster:
+            return "on the Dask cluster"
+        return (
+            f"on {min(self.workers, tasks)} workers"
+            if self.is_parallel(small) and tasks > 1
+            else "in one process"
+        )
+
     def outcomes(
         self, function: Callable[[Task], Result], tasks: Sequence[Task], *, small: bool
     ) -> "closing[Generator[tuple[int, Result | ShapedeconError], None, None]]":

@@ -150,6 +150,7 @@ def measure_pieces(
         logger.info("resuming: %d of %d objects are already measured", resumed, total)
     tasks = [(pieces[index], chunk) for index, chunk in pending]
     small = total - done < _OBJECTS_WORTH_A_POOL and len(tasks) < _CHUNKS_WORTH_A_POOL
+    logger.info("measuring %d objects %s", total - done, executor.place(len(tasks), small))
     if tasks and executor.is_parallel(small):
         maker.warm_up(tasks[0][0])
     report = progress or (lambda done, total: None)

@@ -28,6 +28,7 @@ from shapedecon.survey.chunks import id_width, stored_dtype
 from shapedecon.survey.claim import claimed
 from shapedecon.survey.execution import some_names
 from shapedecon.survey.freshness import current_catalog, fingerprint, plan_digest, planned_files
+from shapedecon.survey.notes import log_notes, opening_notes
 from shapedecon.survey.summary import RunSummary, summarise_catalog
 from shapedecon.survey.tiles import merge_order
 
@@ -85,6 +86,7 @@ def merge(
         }
         verified: set[PathName] = set()
         blocks = ((rows for span in spans for rows in _rows_of(span, verified)) for spans in tiles)
+        log_notes(opening_notes(provenance.choices, pieces))
         assemble(output, provenance, blocks, widths, first.model_orders)
         return summarise_catalog(read_catalog(output, ()), "done", time.monotonic() - started)
 

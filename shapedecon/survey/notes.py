@@ -1,19 +1,24 @@
 """The sentences that tell a user how the odd cases of a run were handled."""
 
+import logging
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from shapedecon.formats.catalog_layout import Note, Provenance
+from shapedecon.flags import Warn
+from shapedecon.formats.catalog_layout import Note, Piece
 from shapedecon.formats.catalog_writer import Tally
 from shapedecon.formats.plan import OUTCOMES, Choices
 from shapedecon.formats.table_writer import decode_text
 from shapedecon.records import Table
 from shapedecon.survey.execution import some_names
 
+logger = logging.getLogger(__name__)
+
 MOST_IDS_COMPARED = 2_000_000
+_MOST_NOTES_SHOWN = 30
 
 
 class DuplicateIds:
@@ -59,26 +64,46 @@ def _listed(ids: Table) -> str:
     return ", ".join(shown) + (f" and {len(ids) - len(shown)} more" if len(ids) > len(shown) else "")
 
 
-def notes_for(provenance: Provenance, tally: Tally, duplicates: DuplicateIds) -> Iterator[Note]:
-    choices = provenance.choices
-    yield from plan_notes(choices)
+def log_notes(notes: Iterable[Note]) -> list[Note]:
+    """Log the notes, or the first of very many, and return them all."""
+    notes = list(notes)
+    for note in first_notes(notes):
+        logger.log(logging.WARNING if note.level == "warning" else logging.INFO, "%s", note.text)
+    return notes
+
+
+def first_notes(notes: Iterable[Note]) -> list[Note]:
+    """Warnings first, and not too many to read."""
+    notes = sorted(notes, key=lambda note: note.level != "warning")
+    if (more := len(notes) - _MOST_NOTES_SHOWN) > 0:
+        notes[_MOST_NOTES_SHOWN:] = [Note("note", f"{more} more notes go into the catalogue's HDU NOTES.")]
+    return notes
+
+
+def opening_notes(choices: Choices, pieces: Iterable[Piece]) -> Iterator[Note]:
+    """What is known before the measuring."""
+    yield from (Note("warning", text) for text in choices.warnings)
     inputs = defaultdict(list)
-    for piece in provenance.pieces:
+    for piece in pieces:
         for text in (*piece.notes, *(() if piece.objects else ["There are no objects."])):
             inputs[text].append(Path(piece.tile.stamps).name)
     for text, names in inputs.items():
-        yield Note("note", f"{some_names(names)}: {text}")
-    if count := tally.by_bit["WARNINGS", "NO_MAGNITUDE"]:
+        yield Note("warning", f"{some_names(names)}: {text}")
+    yield from _bin_notes(choices)
+
+
+def closing_notes(choices: Choices, tally: Tally, duplicates: DuplicateIds) -> Iterator[Note]:
+    """What only the rows show."""
+    if count := tally.with_bit("WARNINGS", Warn.NO_MAGNITUDE):
         by_snr = any(bin_.by == "snr" for bin_ in choices.bins)
         handling = "binned by S/N" if by_snr else "put into the faintest bin"
         yield Note("note", f"{_objects(count)} with no magnitude: {handling}.")
-    if count := tally.by_bit["WARNINGS", "OUTSIDE_BINS"]:
+    if count := tally.with_bit("WARNINGS", Warn.OUTSIDE_BINS):
         yield Note("note", f"{_objects(count)} outside the bin edges: put into the nearest bin.")
     yield from duplicates.notes()
 
 
-def plan_notes(choices: Choices) -> Iterator[Note]:
-    yield from (Note("warning", text) for text in choices.warnings)
+def _bin_notes(choices: Choices) -> Iterator[Note]:
     keys = choices.config.binning
     for by, name in (("magnitude", "mag_edges"), ("snr", "snr_edges")):
         if getattr(keys, name) and all(bin_.by != by for bin_ in choices.bins):

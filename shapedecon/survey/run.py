@@ -32,6 +32,7 @@ from shapedecon.survey.freshness import (
     plan_digest,
     planned_files,
 )
+from shapedecon.survey.notes import log_notes, opening_notes
 from shapedecon.survey.summary import RunSummary, summarise_catalog, summarise_plan
 from shapedecon.survey.tiles import Inputs, Share, as_tiles, shares_of
 
@@ -59,6 +60,7 @@ def run(
     request = _request("run", tiles, config)
     with claimed(output, _files_of(tiles), is_catalog, force):
         if not force and (catalog := current_catalog(output, request)):
+            ChunkFolder(output).clear()
             return summarise_catalog(catalog, "up to date", time.monotonic() - started)
         with executor_for(workers, scheduler) as executor:
             failures = Failures(tiles)
@@ -96,8 +98,9 @@ def tune(
         # The jobs that follow start together, and should find every kernel compiled.
         pieces = _pieces(shares_of(plan, (), None), facts, failures).values()
         ChunkMaker(plan.choices).warm_up(max(pieces, key=lambda piece: piece.objects))
+        log_notes(opening_notes(plan.choices, pieces))
         write_plan(output, plan)
-    return summarise_plan(plan, str(output), "done", time.monotonic() - started)
+    return summarise_plan(plan, str(output), "done", time.monotonic() - started, pieces)
 
 
 def measure(
@@ -119,8 +122,11 @@ def measure(
     shares = shares_of(content, as_tiles(inputs, psf), shard)
     tiles = [share.tile for share in shares]
     request = "measure", plan_digest(content), [astuple(share) for share in shares]
-    with claimed(output, [plan, *_files_of(tiles), *planned_files(content.tiles)], is_catalog, force):
+    # Unless forced, only a catalogue is replaced; so each of thousands of jobs need not look at every tile.
+    others = planned_files(content.tiles) if force else ()
+    with claimed(output, [plan, *_files_of(tiles), *others], is_catalog, force):
         if not force and (catalog := current_catalog(output, request)):
+            ChunkFolder(output).clear()
             return summarise_catalog(catalog, "up to date", time.monotonic() - started)
         _check_setup(content, plan)
         with executor_for(workers, scheduler) as executor:
@@ -235,6 +241,7 @@ def _write(
         plan.choices,
         (*pieces.values(),),
     )
+    log_notes(opening_notes(plan.choices, pieces.values()))
     try:
         measured = measure_pieces(maker, pieces, output, executor, failures, force, progress)
         failures.raise_any(

@@ -1,18 +1,16 @@
 """What a stage has done, for people and for monitoring."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from shapedecon.formats.catalog import Catalog
-from shapedecon.formats.catalog_layout import Note
+from shapedecon.formats.catalog_layout import Note, Piece
 from shapedecon.formats.plan import Bin, Plan
-from shapedecon.survey.notes import plan_notes
+from shapedecon.survey.notes import first_notes, opening_notes
 
 Status = Literal["done", "up to date"]
-
-_MOST_NOTES_PRINTED = 30
 
 
 @dataclass(frozen=True)
@@ -63,17 +61,8 @@ class RunSummary:
             for column, bits in self.bits.items()
             if any(bits.values())
         ]
-        notes = [f"{note.level}: {note.text}" for note in self.first_notes()] if with_notes else []
+        notes = [f"{note.level}: {note.text}" for note in first_notes(self.notes)] if with_notes else []
         return "\n".join([*lines, *([""] if counts or notes else []), *counts, *notes])
-
-    def first_notes(self) -> list[Note]:
-        """Warnings first, and not too many to read."""
-        notes = sorted(self.notes, key=lambda note: note.level != "warning")
-        if (more := len(notes) - _MOST_NOTES_PRINTED) > 0:
-            notes[_MOST_NOTES_PRINTED:] = [
-                Note("note", f"{more} more are in the HDU NOTES of {self.output}.")
-            ]
-        return notes
 
     def _headline(self) -> str:
         inputs = f"{self.inputs} input{'s' * (self.inputs != 1)}"
@@ -133,7 +122,9 @@ def summarise_catalog(catalog: Catalog, status: Status, seconds: float, resumed:
     )
 
 
-def summarise_plan(plan: Plan, path: str, status: Status, seconds: float) -> RunSummary:
+def summarise_plan(
+    plan: Plan, path: str, status: Status, seconds: float, pieces: Iterable[Piece] = ()
+) -> RunSummary:
     choices = plan.choices
     return RunSummary(
         status,
@@ -142,6 +133,6 @@ def summarise_plan(plan: Plan, path: str, status: Status, seconds: float) -> Run
         sum(planned.objects or 0 for planned in plan.tiles),
         "sky" if choices.sky_frame else "pixel",
         tuple(BinSummary.of(bin_, None, sum(bin_.significant), bin_.order) for bin_ in choices.bins),
-        tuple(plan_notes(choices)),
+        tuple(opening_notes(choices, pieces)),
         seconds=seconds,
     )

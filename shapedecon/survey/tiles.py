@@ -3,7 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 from shapedecon.errors import InputError
 from shapedecon.formats.atomic import PathName
@@ -34,7 +34,7 @@ def as_tiles(inputs: Inputs, psf: PathName | None) -> list[Tile]:
     tiles = [entry if isinstance(entry, Tile) else Tile.create(entry, psf) for entry in entries]
     seen = set()
     for tile in tiles:
-        key = digest(os.path.realpath(tile.stamps), tile.psf, dict(tile.settings))
+        key = digest(os.path.realpath(tile.stamps), dict(tile.settings))
         if key in seen:
             raise InputError(
                 tile.stamps, "is given twice, so its objects would count double", "Name it once."
@@ -69,7 +69,7 @@ def shares_of(plan: Plan, tiles: Sequence[Tile], shard: tuple[int, int] | None) 
 
 def merge_order(tile: Tile, plan_row: int) -> tuple[bool, int, str, str]:
     """Sorts the plan's tiles first, then the others by name. Equal keys mean the same tile."""
-    return (False, plan_row, "", "") if plan_row >= 0 else (True, 0, tile.stamps, digest(astuple(tile)))
+    return (False, plan_row, "", "") if plan_row >= 0 else (True, 0, tile.stamps, digest(dict(tile.settings)))
 
 
 def _matched(planned: Sequence[Share], tiles: Sequence[Tile]) -> list[Share]:
@@ -81,10 +81,8 @@ def _matched(planned: Sequence[Share], tiles: Sequence[Tile]) -> list[Share]:
     for tile in tiles:
         same_file = by_name.get(tile.stamps) or [s for s in planned if _same_file(s.tile.stamps, tile.stamps)]
         fitting = [s for s in same_file if not tile.settings or s.tile.settings == tile.settings]
-        if len(fitting) > 1 and tile.psf:
-            fitting = [s for s in fitting if s.tile.psf == tile.psf]
         if same_file and not fitting:
-            cause = "is in the plan with other settings or another PSF"
+            cause = "is in the plan with other settings"
             raise InputError(tile.stamps, cause, "Name it as the plan does, or tune again.")
         shares += [replace(s, tile=replace(s.tile, psf=tile.psf or s.tile.psf)) for s in fitting]
         if not same_file:

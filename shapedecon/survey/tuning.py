@@ -17,7 +17,7 @@ from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.scale_bound import infer_alpha_max
 from shapedecon.measurement.setup import Setup, choose_setup
 from shapedecon.methods import METHODS
-from shapedecon.records import Floats, Integers, Table
+from shapedecon.records import Floats, Integers, PsfBatch, StampBatch, Table
 from shapedecon.survey import binning
 from shapedecon.survey.census import Candidates, TileFacts
 from shapedecon.survey.execution import Failures
@@ -37,18 +37,19 @@ def make_choices(
     tiles: Sequence[Tile], facts: Mapping[int, TileFacts], candidates: Candidates, failures: Failures
 ) -> Choices:
     config, ranked = candidates.config, candidates.ranked()
-    filled = {tiles[index].stamps: tile for index, tile in facts.items() if tile.objects}
-    if not filled:
-        raise InputError(tiles[next(iter(facts))].stamps, "holds no objects", "Give an input that has some.")
+    named = {tiles[index].stamps: tile for index, tile in facts.items()}
+    filled = {name: tile for name, tile in named.items() if tile.objects} or named
     sky_frame, correlation = _common_frame(filled), _common_correlation(filled)
     with TileReader(config) as reader:
 
         def sample_of(chosen: Table, budget: int) -> Sample:
             return Sample(chosen, tiles, reader, failures, budget)
 
-        setup = _choose_setup(
-            sample_of(ranked[:_SETUP_OBJECTS], MOST_BYTES_HELD), config, correlation, failures
-        )
+        batches = _first_batches(sample_of(ranked[:_SETUP_OBJECTS], MOST_BYTES_HELD))
+        if len(ranked) and not batches:
+            failures.raise_any("No other input has objects to tune on.")
+        setup = _choose_setup(batches, config, correlation, tiles[next(iter(facts))])
+        del batches
         measurer = Measurer(config, setup)
         groups = list(_BinMaker(candidates, sample_of, measurer).groups())
         sample = sample_of(np.concatenate([members for _, members in groups]), MOST_BYTES_HELD)
@@ -76,15 +77,26 @@ def _common_correlation(facts: Mapping[str, TileFacts]) -> Floats | None:
     return function
 
 
-def _choose_setup(sample: Sample, config: Config, correlation: Floats | None, failures: Failures) -> Setup:
+def _first_batches(sample: Sample) -> list[tuple[StampBatch, PsfBatch]]:
+    """As much of the sample as it can hold."""
     batches = []
     for _, stamps, psfs in sample.batches():
         batches.append((stamps, psfs))
         if sample.room <= 0:
             break
-    if not batches:
-        failures.raise_any("No other input has objects to tune on.")
-    return choose_setup(batches, config, correlation)
+    return batches
+
+
+def _choose_setup(
+    batches: Sequence[tuple[StampBatch, PsfBatch]], config: Config, correlation: Floats | None, first: Tile
+) -> Setup:
+    try:
+        return choose_setup(batches, config, correlation)
+    except InputError as error:
+        if error.source != "the PSF":
+            raise
+        # The measurement does not know the names of files.
+        raise InputError(f"the PSF in {first.psf or first.stamps}", error.cause, error.remedy) from None
 
 
 class _BinMaker:
@@ -96,6 +108,10 @@ class _BinMaker:
 
     def groups(self) -> Iterator[tuple[Bin, Table]]:
         ranked, keys = self._candidates.ranked(), self._keys
+        if not len(ranked):
+            yield from self._ranges(
+                "magnitude", keys.mag_edges or (-math.inf, math.inf), ranked, ranked["mag"]
+            )
         by_magnitude = np.isfinite(ranked["mag"]) & (keys.by == "magnitude")
         if by_magnitude.any():
             members, span = ranked[by_magnitude], (self._candidates.brightest, self._candidates.faintest)
