@@ -13,11 +13,12 @@ _COMPONENTS = ("G1", "G2")
 SHEAR_COLUMNS = ("FLAGS", *_COMPONENTS, "G1_ERR", "G2_ERR", "CAL_FLAGS", *_CALIBRATED_TERMS)
 
 _SHAPE_VARIANCE = 0.06  # typical |chi / 2|^2 of galaxies; it sets the weights only
+_RESPONSE_SIGMAS = 3
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean shear from `count` rows, already divided by `response`. Errors are NaN for very few rows."""
+    """A mean shear from `count` rows, already divided by `response`. Errors are NaN if too few count."""
 
     g1: float
     g2: float
@@ -41,13 +42,24 @@ class Estimates:
 
 
 def _solve_response(totals: Floats) -> Floats:
+    """g1, g2 and the summed response."""
     e1, e2, r11, r12, r21, r22 = totals
-    return np.array([r22 * e1 - r12 * e2, r11 * e2 - r21 * e1]) / (r11 * r22 - r12 * r21)
+    determinant = r11 * r22 - r12 * r21
+    return np.array(
+        [(r22 * e1 - r12 * e2) / determinant, (r11 * e2 - r21 * e1) / determinant, (r11 + r22) / 2]
+    )
+
+
+def _quadrupole_terms(rows: Table) -> list[Floats]:
+    """The intrinsic scatter takes the weights squared: a noisy row's error is too uncertain to subtract."""
+    g1, g2, variance = rows["G1"], rows["G2"], rows["G1_ERR"] ** 2 + rows["G2_ERR"] ** 2
+    weight = 1 / (_SHAPE_VARIANCE + variance)
+    return [weight, weight * g1, weight * g2, weight**2, weight**2 * (g1**2 + g2**2 - variance)]
 
 
 def _divide_by_responsivity(totals: Floats) -> Floats:
     """g1, g2 and the responsivity 1 - <|chi|^2> / 2, from the intrinsic scatter of chi about its mean."""
-    g1, g2, square = totals[1:] / totals[0]
+    (g1, g2), square = totals[1:3] / totals[0], totals[4] / totals[3]
     responsivity = 1 - 2 * np.clip(square - g1**2 - g2**2, 0, 0.25)
     return np.array([g1 / responsivity, g2 / responsivity, responsivity])
 
@@ -63,7 +75,7 @@ class Tally:
         self._histograms = (ShearHistogram(), ShearHistogram())
         self._rows = self._calibrated_rows = 0
         self._calibrated = np.zeros((PILES, 6))
-        self._quadrupole = np.zeros((PILES, 4))
+        self._quadrupole = np.zeros((PILES, 5))
         self._above_median = np.zeros((PILES, 3))
 
     def preview(self, rows: Table) -> None:
@@ -79,10 +91,7 @@ class Tally:
 
         kept = _usable(rows)
         g1, g2 = rows["G1"][kept], rows["G2"][kept]
-        variance = rows["G1_ERR"][kept] ** 2 + rows["G2_ERR"][kept] ** 2
-        weight = 1 / (_SHAPE_VARIANCE + variance)
-        terms = [weight, weight * g1, weight * g2, weight * (g1**2 + g2**2 - variance)]
-        self._quadrupole += pile_sums(piles[kept], terms)
+        self._quadrupole += pile_sums(piles[kept], _quadrupole_terms(rows[kept]))
         median1, median2 = self._medians()
         self._above_median += pile_sums(piles[kept], [np.ones(len(g1)), g1 > median1, g2 > median2])
 
@@ -103,9 +112,13 @@ class Tally:
         response = self._calibrated[:, 2:].sum(axis=0).reshape(2, 2)
         if not (np.isfinite(response).all() and np.linalg.det(response) != 0):
             return None
-        (g1, g2), (g1_err, g2_err) = (part.tolist() for part in bootstrap(self._calibrated, _solve_response))
-        count = self._calibrated_rows
-        return Estimate(g1, g2, g1_err, g2_err, count, float(np.trace(response)) / 2 / count)
+        (g1, g2, summed), (g1_err, g2_err, summed_err) = (
+            part.tolist() for part in bootstrap(self._calibrated, _solve_response)
+        )
+        # A ratio has no meaningful error until its denominator stands clear of zero.
+        if not summed > _RESPONSE_SIGMAS * summed_err:
+            g1_err = g2_err = np.nan
+        return Estimate(g1, g2, g1_err, g2_err, self._calibrated_rows, summed / self._calibrated_rows)
 
     def _median_estimate(self, count: int) -> Estimate:
         # Woodruff's interval: the error in the share of rows above the median, mapped through the quantiles.

@@ -63,8 +63,11 @@ def mean_shear(
     columns = list(dict.fromkeys([*SHEAR_COLUMNS, *(split.column for split in splits)]))
     overall, groups = gather(lambda: chunks(columns), splits, block)
     frame: Literal["pixel", "sky"] = "sky" if opened and opened[0].sky_frame else "pixel"
-    warnings = tuple(_warnings(by, opened))
-    return MeanShear(frame if opened else None, overall, by, groups[0] if groups else (), warnings)
+    found, warnings = groups[0] if groups else (), list(_warnings(by, opened))
+    calibrated = [overall.calibrated, *(group.estimates.calibrated for group in found)]
+    if any(estimate and np.isnan(estimate.g1_err) for estimate in calibrated):
+        warnings.append("Do not use a calibrated shear of unknown error: too few galaxies respond to shear.")
+    return MeanShear(frame if opened else None, overall, by, found, tuple(warnings))
 
 
 def _column_named(name: str) -> str:

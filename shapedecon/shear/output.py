@@ -11,6 +11,7 @@ from shapedecon.shear.mean import MeanShear
 FORMAT_VERSION = 1
 FRAMES = {"pixel": "pixel frame (g1 > 0 along x)", "sky": "sky frame (u to the west, v to the north)"}
 HEADINGS = ("estimator", "rows used", "g1", "g2", "response")
+_ADVICE = "Use the calibrated shear. The paper's quadrupole shear and its median are biased on real galaxies."
 
 
 def with_error(value: float, error: float) -> str:
@@ -53,10 +54,7 @@ def as_table(result: MeanShear) -> str:
         ]
         table = aligned([(result.by, *HEADINGS), *lines], labels=2)
     frame = f", {FRAMES[result.frame]}" if result.frame else ""
-    return (
-        f"{result.overall.rows:,} objects{frame}, bootstrap errors\n\n{table}\n\n"
-        "Use the calibrated shear. The quadrupole shear and its median are biased on real galaxies."
-    )
+    return f"{result.overall.rows:,} objects{frame}, bootstrap errors\n\n{table}\n\n{_ADVICE}"
 
 
 def as_json(result: MeanShear) -> str:
@@ -66,3 +64,16 @@ def as_json(result: MeanShear) -> str:
         return {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in pairs}
 
     return json.dumps({"format_version": FORMAT_VERSION, **asdict(result, dict_factory=finite)}, indent=2)
+
+
+def against_truth(estimates: Estimates, truth: tuple[float, float]) -> str:
+    """A table of the estimates beside a known shear, with each one's share of it."""
+    lines = [("", "g1", "g2", "recovered / true"), ("true", *(f"{g:+.5f}{'':11}" for g in truth), "")]
+    for name, _, g1, g2, _ in estimate_cells(estimates):
+        share, estimate = "-", getattr(estimates, name)
+        if estimate is not None:
+            along1, along2 = (g / math.hypot(*truth) ** 2 for g in truth)
+            error = math.hypot(along1 * estimate.g1_err, along2 * estimate.g2_err)
+            share = f"{along1 * estimate.g1 + along2 * estimate.g2:.3f} +- {error:.3f}"
+        lines.append((name, g1, g2, share))
+    return f"{aligned(lines)}\n\n{_ADVICE}"

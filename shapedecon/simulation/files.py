@@ -8,6 +8,7 @@ from shapedecon.formats.atomic import output_target
 from shapedecon.formats.fits_file import FitsFile
 from shapedecon.formats.native_psf import write_psf
 from shapedecon.formats.native_stamps import write_stamps
+from shapedecon.formats.own_files import own_kind
 from shapedecon.simulation.population import Population
 from shapedecon.simulation.rings import Rings
 from shapedecon.stars.images import fit_images, models_of
@@ -31,5 +32,5 @@ def write_simulation(simulation: Population | Rings, folder: Path) -> tuple[Path
 
 def _is_simulated(stamps: Path) -> bool:
     with suppress(InputError), FitsFile(stamps) as fits:
-        return "TRUTH" in fits
+        return own_kind(fits) == "stamps" and "TRUTH" in fits
     return False

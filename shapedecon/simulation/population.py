@@ -58,8 +58,8 @@ class Population:
         rng = np.random.default_rng([self.seed, 0])
         pairs = (self.count + 1) // 2
         pair = np.arange(self.count) // 2
-        counts = rng.uniform(*(10 ** (_COUNT_SLOPE * mag) for mag in _MAG_RANGE), pairs)
-        mag = np.log10(counts) / _COUNT_SLOPE
+        fewest, most = 10 ** (_COUNT_SLOPE * np.array(_MAG_RANGE))
+        mag = np.log10(rng.uniform(fewest, most, pairs)) / _COUNT_SLOPE
         radius = np.minimum(2.5 * 10 ** (-0.1 * (mag - 23)) * rng.lognormal(0, 0.25, pairs), 6.0)
         sersic = np.clip(rng.lognormal(0.3, 0.5, pairs), 0.5, 4.0).round(1)
         below_cut = -np.expm1(-0.5 * (_MAX_SHAPE / _SHAPE_SIGMA) ** 2)
