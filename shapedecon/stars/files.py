@@ -1,0 +1,45 @@
+"""What `psf fit` reads, and what it may replace."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from shapedecon.config.paths import split_hdu
+from shapedecon.config.schema import Config
+from shapedecon.errors import InputError, OutputError
+from shapedecon.formats.atomic import output_target, refuse_overwriting
+from shapedecon.formats.fits_file import FitsFile
+from shapedecon.formats.own_files import own_kind
+from shapedecon.formats.psf_images import ImagePsfs
+from shapedecon.formats.psfs import open_psf
+from shapedecon.formats.stamps import READERS
+from shapedecon.records import PsfImages
+
+
+def holds_stars(path: Path, config: Config) -> bool:
+    """Whether the file is one of stamps, and not of plain images."""
+    file, hdu = split_hdu(path)
+    with FitsFile(file) as fits:
+        return config.input.catalog is not None or (
+            hdu is None and any(reader.recognises(fits) for reader in READERS)
+        )
+
+
+def read_images(path: Path, config: Config) -> tuple[PsfImages, Path]:
+    """All PSF images of `path`, which may name one HDU, and the file that holds them."""
+    with open_psf(path, config) as source:
+        if not isinstance(source, ImagePsfs):
+            raise InputError(path, f"is a model already ({source.kind})", "Give it to `run` as --psf.")
+        return source.images(np.arange(source.count)), source.path
+
+
+def refuse_foreign_output(output: Path, inputs: Iterable[Path | None], force: bool) -> None:
+    refuse_overwriting(output, inputs)
+    if force or not output_target(output).exists() or output.stat().st_size == 0:
+        return
+    with suppress(InputError), FitsFile(output) as fits:
+        if own_kind(fits) == "psf":
+            return
+    raise OutputError(output, "exists and is not a PSF file of ours", "Choose another name, or add --force.")
