@@ -7,6 +7,15 @@ import click
 from shapedecon.cli.console import logger
 from shapedecon.cli.options import PATH
 
+block_option = click.option(
+    "--block",
+    type=click.IntRange(1, 2**62),
+    default=1,
+    show_default=True,
+    metavar="N",
+    help="Resample N consecutive rows together: 2 for a ring test in pairs.",
+)
+
 
 def _parse_edges(ctx: click.Context, option: click.Parameter, text: str | None) -> list[float] | None:
     try:
@@ -24,14 +33,7 @@ def _parse_edges(ctx: click.Context, option: click.Parameter, text: str | None) 
     callback=_parse_edges,
     help="Edges of the groups.  [default: each value of an integer column, else fifths]",
 )
-@click.option(
-    "--block",
-    type=click.IntRange(1, 2**62),
-    default=1,
-    show_default=True,
-    metavar="N",
-    help="Resample N consecutive rows together: 2 for a ring test in pairs.",
-)
+@block_option
 @click.option("--json", "wants_json", is_flag=True, help="Print JSON in place of the table.")
 def command(
     catalogs: tuple[Path, ...], by: str | None, edges: list[float] | None, block: int, wants_json: bool

@@ -1,0 +1,190 @@
+"""The report on a catalogue."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from shapedecon.config.loading import config_to_yaml
+from shapedecon.config.strict_yaml import dump_yaml
+from shapedecon.errors import ShapedeconError
+from shapedecon.formats.catalog import Catalog
+from shapedecon.formats.catalog_layout import BIT_COLUMNS
+from shapedecon.formats.native_psf import NativeField
+from shapedecon.formats.plan import OUTCOMES
+from shapedecon.formats.psfs import open_psf
+from shapedecon.records import Table
+from shapedecon.report import catalog_figures, psf_page
+from shapedecon.report.catalog_checks import catalog_checks
+from shapedecon.report.digest import Digest
+from shapedecon.report.markup import Markup, aside, page, picture, table, tag
+from shapedecon.report.strips import Strip, StripReader, strips_figure
+from shapedecon.report.verdict import Check, verdict
+from shapedecon.shear.output import FRAMES, HEADINGS, estimate_cells
+
+_LISTED = 50
+_GALLERY_QUANTILES = (1.0, 0.97, 0.9, 0.8, 0.65, 0.5, 0.3, 0.1)
+STRIP_CAPTION = (
+    "Data, model, residual and deconvolved galaxy. Masked pixels are grey. "
+    "Data and model share a colour scale."
+)
+
+
+def catalog_page(digest: Digest) -> tuple[bytes, str]:
+    """The page and its verdict."""
+    catalog = digest.catalog
+    gallery, strips = _gallery(digest)
+    psf_parts, psf_checks = _psf(digest, strips)
+    checks = catalog_checks(digest) + psf_checks
+    opening = aside(
+        f"Objects: {digest.shear.rows:,}. Inputs: {len(catalog.inputs):,}. Method: {catalog.config.method}. "
+        f"Shears are in the {FRAMES['sky' if catalog.sky_frame else 'pixel']}."
+    )
+    sections = {
+        "Shear": _shear(digest),
+        "Bins and orders": _bins(catalog),
+        "Fits": _fits(digest),
+        "Flags": _flags(catalog, digest.shear.rows),
+        "PSF": psf_parts,
+        "Gallery": gallery,
+        "Run": _run(catalog),
+    }
+    sentence, markup = verdict(checks, "this run")
+    return page(f"shapedecon report: {catalog.path.name}", [opening, *markup], sections), sentence
+
+
+def _shear(digest: Digest) -> list[Markup]:
+    lines = ([cell.replace("+-", "±") for cell in line] for line in estimate_cells(digest.shear))
+    caption = (
+        "Mean shear in fifths of the rows. The dashed line is the calibrated shear of all. "
+        "S/N depends on the shear, so a trend with it can be a mere selection effect."
+    )
+    return [
+        table(HEADINGS, lines),
+        aside(
+            "Use the calibrated shear. The paper's quadrupole shear, as a mean or as a median, is biased on "
+            "real galaxies. The errors are from a bootstrap."
+        ),
+        picture(catalog_figures.shear_trends(digest), caption),
+    ]
+
+
+def _bins(catalog: Catalog) -> list[Markup]:
+    bins = catalog.provenance.choices.bins
+    headings = ("bin", "range", "objects", "usable", "order", "guesses", "α max", "outcome")
+    lines = [
+        (
+            *(index, bin_.label, f"{row['COUNT']:,}", f"{row['USABLE']:,}", row["NMAX_F"]),
+            *(" → ".join(map(str, bin_.guesses)), f"{bin_.alpha_max:.3g}", OUTCOMES[bin_.outcome]),
+        )
+        for index, (bin_, row) in enumerate(zip(bins, catalog.bins, strict=True))
+    ]
+    caption = "Each bin's guesses, and the significant orders of its sample. The line marks the order in use."
+    if len(bins) > catalog_figures.MAX_BINS_DRAWN:
+        caption += f" The first {catalog_figures.MAX_BINS_DRAWN} bins are drawn."
+    return [table(headings, lines), picture(catalog_figures.order_iterations(catalog), caption)]
+
+
+def _fits(digest: Digest) -> list[Markup]:
+    caption = (
+        "χ² and sizes. Flagged objects are orange, the black line is the median of the rest, and the dashed "
+        "lines are χ² = 1 and the size of the PSF. χ² rises for bright galaxies, "
+        "which hold more detail than a model."
+    )
+    if len(digest.sample) < digest.shear.rows:
+        caption += f" A random {len(digest.sample):,} objects are drawn."
+    return [picture(catalog_figures.fit_quality(digest), caption)]
+
+
+def _flags(catalog: Catalog, total: int) -> list[Markup]:
+    lines = [
+        (
+            bit["COLUMN"],
+            f"{bit['VALUE']} {bit['NAME']}",
+            f"{bit['COUNT']:,}",
+            f"{bit['COUNT'] / total:.1%}",
+            bit["MEANING"],
+        )
+        for bit in catalog.bits
+        if bit["COUNT"]
+    ]
+    if not lines:
+        return [tag("p", f"No object has any bit of {', '.join(BIT_COLUMNS)} set.")]
+    note = aside("FLAGS rules out the model and CAL_FLAGS the calibrated shear. WARNINGS leaves both usable.")
+    return [table(("column", "bit", "objects", "share", "meaning"), lines), note]
+
+
+def _gallery_rows(sample: Table) -> list[int]:
+    """Usable galaxies from bright to faint, the worst fit of the fainter half, and flagged objects."""
+    usable = np.flatnonzero(sample["FLAGS"] == 0)
+    usable = usable[np.argsort(sample["SNR"][usable])]
+    chosen = [usable[round(quantile * (len(usable) - 1))] for quantile in _GALLERY_QUANTILES if len(usable)]
+    if len(usable):
+        fainter = usable[: len(usable) // 2 + 1]
+        chosen.append(fainter[np.argmax(sample["CHI2"][fainter])])
+    flags, examples, counts = np.unique(sample["FLAGS"], return_index=True, return_counts=True)
+    chosen += [examples[kind] for kind in np.argsort(-counts, kind="stable") if flags[kind]][:3]
+    return list(dict.fromkeys(chosen))
+
+
+def _gallery(digest: Digest) -> tuple[list[Markup], list[Strip]]:
+    reader, strips, failures = StripReader(digest.catalog), [], []
+    for index in _gallery_rows(digest.sample):
+        try:
+            strips.append(reader.read(int(digest.sample_rows[index]), digest.sample[index]))
+        except ShapedeconError as error:
+            failures.append(str(error))
+    parts = [tag("p", f"The stamps are not at hand. {message}") for message in dict.fromkeys(failures)]
+    parts += [tag("p", changed_warning(path), class_="caution") for path in sorted(reader.changed_files)]
+    if strips:
+        caption = f"{STRIP_CAPTION} From bright to faint, then the worst faint fit, then flagged objects."
+        parts.append(picture(strips_figure(strips, across=2), caption))
+        parts.append(aside("For any other object: shapedecon report CATALOG --id ID"))
+    return parts or [tag("p", "There is no object to show.")], strips
+
+
+def changed_warning(path: str) -> str:
+    return f"{path} has changed since the run, so the images may not be those that were measured."
+
+
+def _psf(digest: Digest, strips: Sequence[Strip]) -> tuple[list[Markup], list[Check]]:
+    columns = {"PSF_SIZE": "size σ in pixels", "PSF_E1": "distortion χ₁", "PSF_E2": "distortion χ₂"}
+    known = digest.sample[np.isfinite(digest.sample["PSF_SIZE"])]
+    lines = [
+        (words, *(f"{value:.4f}" for value in np.quantile(known[name], (0, 0.5, 1))))
+        for name, words in columns.items()
+        if len(known)
+    ]
+    parts = [table(("PSF", "lowest", "median", "highest"), lines)]
+    strip = next((strip for strip in strips if strip.psf is not None), None)
+    if strip is None or strip.psf is None:
+        finding = "The stamps and their PSFs are not at hand."
+        return [*parts, tag("p", finding)], [Check("PSF model", "untested", finding)]
+    shown, residual = psf_page.model_picture(strip.psf, strip.psfs, f"The PSF of object {strip.row['ID']}")
+    parts.append(shown)
+    checks = [psf_page.residual_check(residual)]
+    path = digest.catalog.inputs["PSF"][strip.row["TILE"]]
+    if path:
+        with open_psf(path, digest.catalog.config) as source:
+            if isinstance(source, NativeField) and psf_page.has_stars(source.field):
+                parts += psf_page.star_markup(source.field)
+                checks += psf_page.star_checks(source.field)
+    return parts, checks
+
+
+def _run(catalog: Catalog) -> list[Markup]:
+    inputs = [
+        (row["STAMPS"], row["PSF"] or "its own", f"{row['COUNT']:,}") for row in catalog.inputs[:_LISTED]
+    ]
+    parts = [
+        tag("p", f"Measured with shapedecon {catalog.provenance.software}."),
+        table(("input", "PSF", "objects"), inputs),
+    ]
+    if len(catalog.inputs) > _LISTED:
+        parts.append(aside(f"And {len(catalog.inputs) - _LISTED:,} more, in the table INPUTS."))
+    if catalog.notes:
+        parts.append(table(("level", "what the run said"), catalog.notes))
+    settings = {
+        "Choices made for this run": dump_yaml(dict(catalog.setup)),
+        "Configuration": config_to_yaml(catalog.config),
+    }
+    return parts + [tag("details", tag("summary", name), tag("pre", text)) for name, text in settings.items()]

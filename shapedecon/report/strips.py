@@ -1,0 +1,136 @@
+"""One galaxy as a strip of images: data, model, residual and the deconvolved galaxy."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from shapedecon.algebra.model import Shapelet
+from shapedecon.errors import InputError
+from shapedecon.flags import Flag
+from shapedecon.formats.background import MASKED_BELOW
+from shapedecon.formats.catalog import Catalog
+from shapedecon.formats.psfs import psf_for
+from shapedecon.formats.stamps import open_stamps
+from shapedecon.measurement.measurer import Measurer
+from shapedecon.measurement.setup import Setup
+from shapedecon.records import Floats, PsfBatch
+from shapedecon.report import plotting
+from shapedecon.report.row_model import has_model, model_from_row
+
+_SHOWN_SIGMAS = 4.0
+_FINE = 4  # the deconvolved galaxy can be smaller than a pixel, so it is drawn this much finer
+
+
+@dataclass(frozen=True)
+class Strip:
+    row: np.void
+    data: Floats  # NaN where masked
+    noise: Floats
+    psfs: PsfBatch
+    psf: Shapelet | None
+
+    @cached_property
+    def model(self) -> Floats | None:
+        """The deconvolved galaxy convolved again, as it lies on the stamp."""
+        if self.psf is None or not has_model(self.row):
+            return None
+        ny, nx = self.data.shape
+        return model_from_row(self.row).convolve(self.psf).draw((ny, nx), (self.row["X"], self.row["Y"]))
+
+
+class StripReader:
+    """Finds the stamps and PSFs that a catalogue was made from."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+        try:
+            setup = Setup.from_dict(catalog.setup)
+        except (KeyError, TypeError, ValueError):
+            raise InputError(catalog.path, "records a setup that cannot be read", "Run it again.") from None
+        self._measurer = Measurer(catalog.config, setup)
+        # The centre of the correlation function is the true pixel variance over the stated one.
+        self._noise_factor = math.sqrt(max(setup.correlation_image().flat, default=1.0))
+        self.changed_files: set[str] = set()
+
+    def read(self, index: int, row: np.void) -> Strip:
+        """Raises InputError if the files are gone, or no longer hold this object."""
+        tile, place = self._catalog.origin(index)
+        config, rows = tile.configured(self._catalog.config), np.array([place])
+        with open_stamps(tile.stamps, config) as source:
+            if place >= len(source) or source.ids(rows)[0] != row["ID"]:
+                raise InputError(tile.stamps, "holds other objects than in the run", "Run it again.")
+            stamps = source.read(rows)
+            with psf_for(source, tile.psf, config) as psf_source:
+                psfs = psf_source.at(rows, stamps.objects)
+        piece = next(piece for piece in self._catalog.provenance.pieces if piece.tile == tile)
+        for file in piece.files:
+            status = Path(file.path).stat() if Path(file.path).exists() else None
+            if status is None or (status.st_size, status.st_mtime_ns) != (file.size, file.modified):
+                self.changed_files.add(file.path)
+
+        data = stamps.pixels[0]
+        with np.errstate(all="ignore"):
+            noise = np.full(data.shape, row["NOISE"]) if stamps.weights is None else stamps.weights[0] ** -0.5
+        valid = np.isfinite(data) & (data > MASKED_BELOW)
+        if stamps.weights is not None:
+            valid &= np.isfinite(noise) & (noise > 0)
+        return Strip(
+            row,
+            np.where(valid, data, np.nan),
+            noise * self._noise_factor,
+            psfs,
+            self._measurer.psf_model(psfs, 0),
+        )
+
+
+def strips_figure(strips: Sequence[Strip], across: int = 1) -> Figure:
+    """`across` strips stand side by side."""
+    lines = math.ceil(len(strips) / across)
+    side = 1.38 if across > 1 else 2.2
+    figure = Figure(figsize=(4 * side * across, (side + 0.62) * lines), dpi=100, layout="constrained")
+    for part, strip in zip(
+        figure.subfigures(lines, across, squeeze=False, wspace=0.04).flat, strips, strict=False
+    ):
+        part.suptitle(_describe(strip.row), fontsize=9.5, parse_math=False)
+        _draw(part.subplots(1, 4), strip)
+    return figure
+
+
+def _describe(row: np.void) -> str:
+    facts = {"mag": f"{row['MAG']:.1f}", "S/N": f"{row['SNR']:.0f}", "χ²": f"{row['CHI2']:.2f}"}
+    words = [f"ID {ascii(str(row['ID']))[1:-1][:30]}", *(f"{k} {v}" for k, v in facts.items() if v != "nan")]
+    flags = [str(flag.name) for flag in Flag if row["FLAGS"] & flag]
+    return ", ".join([*words, *(flags or [f"order {row['NMAX_F']}"])])
+
+
+def _draw(axes: np.ndarray, strip: Strip) -> None:
+    row, model = strip.row, strip.model
+    for panel in axes:
+        panel.set_axis_off()
+    if model is None or not np.isfinite(strip.data).any():
+        plotting.show_light(axes[0], strip.data if strip.data.size else np.full((1, 1), np.nan), "data")
+        axes[2].text(0.5, 0.5, "no model", ha="center", color=plotting.GREY)
+        return
+    radius = max(12, math.ceil(_SHOWN_SIGMAS * np.fmax(row["SIZE"], row["GAMMA"])))
+    x, y = round(row["X"]), round(row["Y"])
+    left, bottom = max(x - radius, 0), max(y - radius, 0)
+    window = np.s_[bottom : y + radius + 1, left : x + radius + 1]
+    data, model = strip.data[window], model[window]
+    noise = 3 * float(np.median(strip.noise[np.isfinite(strip.data)]))
+    peak = max(np.abs(model).max(), noise)
+    depth = float(np.clip(noise / peak, 0.03, 0.7))
+    plotting.show_light(axes[0], data, "data", peak, depth)
+    plotting.show_light(axes[1], model, "model", peak, depth)
+    with np.errstate(all="ignore"):
+        pulls = (data - model) / strip.noise[window]
+    limit = max(4, math.ceil(np.max(np.abs(pulls), where=np.isfinite(pulls), initial=0) / 2))
+    plotting.show_residual(axes[2], pulls, f"residual, ±{limit:.3g}σ", limit)
+    fine = _FINE if radius < 64 else 1
+    rows, columns = ((np.arange(fine * n) + 0.5) / fine - 0.5 for n in data.shape)
+    galaxy = model_from_row(row).evaluate(columns + left - row["X"], rows[:, None] + bottom - row["Y"])
+    plotting.show_light(axes[3], galaxy, "deconvolved", depth=depth)
