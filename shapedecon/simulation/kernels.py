@@ -31,9 +31,9 @@ class Kernel(NamedTuple):
 
 _SPACE = Kernel("space telescope", 8, 0.33, 3, defocus=0.8, astigmatism=0.5, coma=0.8, trefoil=0.7)
 KERNELS = {
-    "coma4": Kernel("seeing and coma", 4, 0.3, coma=5.0, seeing=2.5),
+    "coma4": Kernel("seeing and coma", 4, 0.3, coma=7.0, seeing=2.5),
     "trail4": Kernel(
-        "seeing, astigmatism and trailing", 4, 0.3, defocus=1, astigmatism=1, seeing=2.5, trail=1.5
+        "seeing, astigmatism and trailing", 4, 0.3, defocus=1, astigmatism=1, seeing=2.5, trail=2.5
     ),
     "airy6": Kernel("Airy disc", 6),
     "space8": _SPACE,

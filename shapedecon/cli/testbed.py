@@ -1,0 +1,43 @@
+"""`shapedecon testbed`"""
+
+from pathlib import Path
+
+import click
+
+from shapedecon.cli.console import Progress
+from shapedecon.cli.options import PATH, quiet_option, workers_option
+
+
+@click.command()
+@click.option(
+    "--preset",
+    type=click.Choice(["quick", "full"]),
+    default="quick",
+    show_default=True,
+    help="A few of the paper's settings, or all of them.",
+)
+@click.option(
+    "--output",
+    "-o",
+    type=PATH,
+    default="shapedecon-testbed",
+    show_default=True,
+    metavar="FOLDER",
+    help="Where the files go.",
+)
+@click.option(
+    "--seed", type=click.IntRange(0, 2**63 - 1), default=0, show_default=True, help="Seed of the noise."
+)
+@workers_option
+@quiet_option
+def command(preset: str, output: Path, seed: int, workers: int | None, quiet: bool) -> None:
+    """Run the benchmark of Melchior et al., and write testbed.fits and the paper's figures."""
+    from shapedecon.simulation.testbed import PRESETS, run_testbed
+    from shapedecon.simulation.testbed_output import prepare_folder, summary, write_results
+    from shapedecon.survey.resources import default_workers
+
+    prepare_folder(output)
+    table = run_testbed(PRESETS[preset], seed, workers or default_workers(), Progress("settings"))
+    write_results(output, table, preset, seed)
+    if not quiet:
+        click.echo(f"{summary(table)}\n\nTable and figures: {click.format_filename(output)}")

@@ -1,0 +1,180 @@
+"""The paper's figures, from the testbed's table."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from shapedecon.algebra.convolution import convolution_tensor
+from shapedecon.algebra.model import Shapelet
+from shapedecon.records import Floats, Table
+from shapedecon.report import plotting
+from shapedecon.simulation.kernels import KERNELS, kernel_model
+from shapedecon.simulation.rings import RING_SHEAR, Rings, round_ring
+from shapedecon.simulation.testbed import HIGH_NOISE, MODERATE_NOISE, VARIANTS, average, select
+
+_PAPER = ("full", "signific", "same", "constscale", "nmax2")
+_SOUND = _PAPER[:3]
+_FULL = ("full", "full-bounded", "full-tight", "deconvolved", "deconvolved-bounded")
+_COLOURS = (
+    plotting.RED,
+    plotting.GREEN,
+    plotting.BLUE,
+    plotting.PURPLE,
+    plotting.GREY,
+    plotting.ORANGE,
+    "saddlebrown",
+    plotting.SKY,
+    "black",
+)
+_STYLES = {
+    name: {"color": colour, "marker": marker, "label": VARIANTS[name].title, "markersize": 4, "linewidth": 1}
+    for name, colour, marker in zip(VARIANTS, _COLOURS, "os^vDP<X*", strict=True)
+}
+_PANELS = (
+    ("G1_MEAN", r"$\tilde\gamma_1$, mean", RING_SHEAR[0]),
+    ("G1_MEDIAN", r"$\tilde\gamma_1$, median", RING_SHEAR[0]),
+    ("G2_MEAN", r"$\tilde\gamma_2$, mean", RING_SHEAR[1]),
+    ("G2_MEDIAN", r"$\tilde\gamma_2$, median", RING_SHEAR[1]),
+    ("ALPHA_RATIO", r"$\tilde\alpha / \alpha$", 1.0),
+    ("G1_SPREAD", r"scatter of $\tilde\gamma_1$ (central 68%)", None),
+)
+
+
+def paper_figures(table: Table) -> Iterator[tuple[str, Figure]]:
+    yield "convolution_power", _convolution_power()
+    yield "models", _models()
+    yield "kernels", _kernels()
+    yield "against_beta", _against_beta(select(table, noise=MODERATE_NOISE, alpha=3.0, kernel="trail4"))
+    yield "against_psf_moderate_noise", _against_psf(table, MODERATE_NOISE, _SOUND)
+    yield "against_psf_high_noise", _against_psf(table, HIGH_NOISE, _SOUND)
+    yield "against_snr", _against_snr(select(table, noise=HIGH_NOISE), _SOUND)
+    yield "distance", _distance(table)
+    yield "scale_criteria", _against_snr(select(table, noise=HIGH_NOISE), _FULL)
+
+
+def convolution_power(ratio: float) -> Floats:
+    """|h_n| / sum |h_n| of B4(alpha) * B2(beta) in one dimension, for n up to 8 and alpha / beta = ratio."""
+    power = np.abs(convolution_tensor(8, 4, 2, float(np.hypot(ratio, 1)), ratio, 1.0)[:, 4, 2])
+    return power / power.sum()
+
+
+def _convolution_power() -> Figure:
+    figure, axes = plotting.panels(1, 1, 6, 3.8)
+    ratios = np.geomspace(0.03, 30, 300)
+    power = np.array([convolution_power(ratio) for ratio in ratios])
+    for order, colour in zip(range(0, 9, 2), _COLOURS, strict=False):
+        axes[0, 0].semilogx(ratios, power[:, order], color=colour, label=f"n = {order}")
+    axes[0, 0].set(xlabel=r"$\alpha / \beta$", ylabel=r"$|h_n| / \sum |h_n|$")
+    axes[0, 0].set_title(r"$B_4(\alpha) \star B_2(\beta)$")
+    axes[0, 0].legend(frameon=False)
+    return figure
+
+
+def _models() -> Figure:
+    moderate, high = (Rings(1, noise=noise, alpha=2.0, beta=2.0) for noise in (MODERATE_NOISE, HIGH_NOISE))
+    shape = (len(high.image), len(high.image))
+    noisy = next(high.batches()).pixels[0]
+    observed = high.galaxy.convolve(high.psf)
+    modes = np.array([Shapelet(unit, observed.scale).draw(shape) for unit in np.eye(len(observed.coeffs))])
+    fitted = np.linalg.lstsq(modes.reshape(len(modes), -1).T, noisy.ravel())[0]
+    images = {
+        "(a) the ring, α = 2": round_ring(2.0).draw(shape),
+        "(b) sheared by (0.1, 0)": high.galaxy.draw(shape),
+        "(c) convolved with trail4, β = 2": high.image,
+        f"(d) noise {MODERATE_NOISE:g}": next(moderate.batches()).pixels[0],
+        f"(e) noise {HIGH_NOISE:g}": noisy,
+        f"(f) order-{observed.order} decomposition of (e)": Shapelet(fitted, observed.scale).draw(shape),
+    }
+    figure, axes = plotting.panels(2, 3, 7.5, 5.3)
+    for panel, (title, image) in zip(axes.flat, images.items(), strict=True):
+        plotting.show_light(panel, image, title, images["(a) the ring, α = 2"].max(), depth=0.03)
+    return figure
+
+
+def _kernels() -> Figure:
+    figure, axes = plotting.panels(1, len(KERNELS), 11.5, 2.7)
+    for panel, (name, kernel) in zip(axes.flat, KERNELS.items(), strict=True):
+        image = kernel_model(name, 10.0).draw((121, 121))
+        plotting.show_light(panel, image, f"{name}\n{kernel.title}", depth=0.003)
+    return figure
+
+
+def _trends(
+    title: str, label: str, positions: Floats, groups: list[Table], variants: Sequence[str]
+) -> Figure:
+    figure, axes = plotting.panels(3, 2, 9.5, 8, sharex=True)
+    step = np.diff(positions).min() / 10
+    for panel, (column, name, truth) in zip(axes.flat, _PANELS, strict=True):
+        for index, variant in enumerate(variants):
+            values, errors = np.transpose([_point(select(rows, variant=variant), column) for rows in groups])
+            offset = step * (index - (len(variants) - 1) / 2)
+            panel.errorbar(positions + offset, values, errors, **_STYLES[variant])
+        panel.set_ylabel(name)
+        if truth is None:
+            panel.set_yscale("log")
+            continue
+        plotting.reference_line(panel, truth)
+        if column.startswith("G"):
+            # A few wild means would otherwise flatten everything else.
+            low, high = panel.get_ylim()
+            panel.set_ylim(max(low, truth - 0.2), min(high, truth + 0.2))
+    for panel in axes[-1]:
+        panel.set_xlabel(label)
+    figure.suptitle(title)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    return figure
+
+
+def _point(rows: Table, column: str) -> tuple[float, float]:
+    """Over several settings the error is their scatter's; for one it is that of its realisations."""
+    value, error = average(rows, column)
+    if len(rows) != 1:
+        return value, error
+    row, component = rows[0], column[:2]
+    if column == "ALPHA_RATIO":
+        scatter = row["ALPHA_STD"] / row["ALPHA"]
+    elif column.endswith("MEAN"):
+        scatter = row[f"{component}_STD"]
+    else:
+        scatter = row[f"{component}_SPREAD"] * (1.253 if column.endswith("MEDIAN") else 1)
+    return value, scatter / np.sqrt(max(row["MEASURED"], 1))
+
+
+def _against_beta(rows: Table) -> Figure:
+    betas = np.unique(rows["BETA"])
+    groups = [select(rows, beta=beta) for beta in betas]
+    return _trends(f"Noise {MODERATE_NOISE:g}, α = 3, trail4", "β", betas, groups, _PAPER)
+
+
+def _against_psf(table: Table, noise: float, variants: Sequence[str]) -> Figure:
+    groups = [select(table, noise=noise, kernel=kernel) for kernel in KERNELS]
+    positions = np.arange(float(len(KERNELS)))
+    figure = _trends(f"Noise {noise:g}, mean over α and β", "PSF", positions, groups, variants)
+    figure.axes[-1].set_xticks(positions, list(KERNELS))
+    return figure
+
+
+def _against_snr(rows: Table, variants: Sequence[str]) -> Figure:
+    levels = np.array_split(np.unique(rows["PEAK_SNR"]), 8)
+    groups = [rows[np.isin(rows["PEAK_SNR"], level)] for level in levels]
+    positions = np.array([level.mean() for level in levels])
+    return _trends(f"Noise {HIGH_NOISE:g}, in octiles of S/N", "peak S/N", positions, groups, variants)
+
+
+def _distance(table: Table) -> Figure:
+    """Each point is the median over alpha and beta, since a few settings lie orders of magnitude higher."""
+    variants = (*_SOUND, "deconvolved-bounded")
+    figure, axes = plotting.panels(2, len(variants), 11, 5.8, sharex=True, sharey="row")
+    for row, (column, statistic) in zip(axes, (("RS", "mean"), ("RS_MEDIAN", "median")), strict=True):
+        row[0].set(ylabel=f"$R_s$ of the {statistic} coefficients", yscale="log")
+        for panel, variant in zip(row, variants, strict=True):
+            for noise, line in ((MODERATE_NOISE, "-"), (HIGH_NOISE, ":")):
+                rows = select(table, noise=noise, variant=variant)
+                distances = [np.nanmedian(select(rows, kernel=name)[column]) for name in KERNELS]
+                style = _STYLES[variant] | {"label": f"noise {noise:g}", "linestyle": line}
+                panel.plot(list(KERNELS), distances, **style)
+            panel.tick_params("x", labelrotation=45)
+            panel.set_title(VARIANTS[variant].title if column == "RS" else "")
+    axes[0, -1].legend(frameon=False)
+    return figure
