@@ -18,7 +18,7 @@ from shapedecon.records import Table
 _CHUNKS_A_TILE = 32
 _FEWEST_ROWS, _MOST_ROWS = 512, 8192
 _FORCED = "forced"
-_OUR_FILES = re.compile(rf"(\.tmp-[0-9a-f]+-)?[0-9a-f]+-[0-9]+-[0-9]+\.rows|{_FORCED}")
+_CHUNK = re.compile(r"(\.tmp-[0-9a-f]+-)?[0-9a-f]+-[0-9]+-[0-9]+\.rows")
 
 
 def stored_dtype(order: int, width: int) -> np.dtype[Any]:
@@ -88,27 +88,40 @@ class ChunkFolder:
         target = output_target(output)
         self.path = target.with_name(f"{target.name}.chunks")
 
-    def prepare(self, wanted: Iterable[Chunk], force: bool) -> None:
-        """Remove every other chunk. With `force`, keep only what another forced run has left."""
-        trusted = not force or (self.path / _FORCED).exists()
-        self.clear({chunk.path.name for chunk in wanted} if trusted else set())
+    def prepare(self, force: bool) -> None:
+        """Make the folder. With `force`, keep only what another forced run has left."""
         try:
             self.path.mkdir(exist_ok=True)
-            if force:
+            if force and not (self.path / _FORCED).exists():
+                self.clear()
                 (self.path / _FORCED).touch()
         except OSError as error:
             raise output_error(self.path, error) from None
 
-    def clear(self, keep: Iterable[str] = ()) -> None:
-        """Remove the chunks that are not named in `keep`, and the folder if that leaves it empty."""
+    def clear(self, keep: Iterable[str] = ()) -> int:
+        """Remove half-written files and the chunks that are not named in `keep`, and count those chunks."""
         kept = set(keep)
-        with suppress(OSError):
-            for path in list(self.path.iterdir()):
-                if _OUR_FILES.fullmatch(path.name) and path.name not in kept:
-                    path.unlink(missing_ok=True)
-            self.path.rmdir()
+        doomed = [path for path in self._listing() if _CHUNK.fullmatch(path.name) and path.name not in kept]
+        for path in doomed:
+            with suppress(OSError):
+                path.unlink()
+        return sum(not path.name.startswith(".") for path in doomed)
 
     def tidy(self) -> None:
-        """Remove half-written files, and the folder if it holds no chunk."""
-        finished = [path.name for path in self.path.glob("[!.]*.rows")]
-        self.clear([*finished, _FORCED] if finished else [])
+        """After a failure: keep the finished chunks, and the folder only if there are any."""
+        if finished := [path.name for path in self._listing() if path.match("[!.]*.rows")]:
+            self.clear(keep=finished)
+        else:
+            self.remove()
+
+    def remove(self) -> None:
+        self.clear()
+        with suppress(OSError):
+            (self.path / _FORCED).unlink(missing_ok=True)
+            self.path.rmdir()
+
+    def _listing(self) -> list[Path]:
+        try:
+            return list(self.path.iterdir())
+        except OSError:
+            return []

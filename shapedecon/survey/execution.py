@@ -49,6 +49,9 @@ class Failures:
     def __contains__(self, index: int) -> bool:
         return index in self._errors
 
+    def __len__(self) -> int:
+        return len(self._errors)
+
     @property
     def messages(self) -> dict[str, str]:
         return {self._tiles[index].stamps: str(error) for index, error in sorted(self._errors.items())}

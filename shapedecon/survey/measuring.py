@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from shapedecon.errors import InputError, ShapedeconError
-from shapedecon.formats.atomic import PathName
 from shapedecon.formats.catalog_layout import Piece
 from shapedecon.formats.plan import Choices
 from shapedecon.formats.table_writer import encode_text
@@ -124,18 +123,20 @@ class Measured:
 def measure_pieces(
     maker: ChunkMaker,
     pieces: Mapping[int, Piece],
-    output: PathName,
+    folder: ChunkFolder,
     executor: Executor,
     failures: Failures,
     force: bool,
     progress: Progress | None,
 ) -> Measured:
     """Make the chunks that are missing or damaged. `pieces` has the same keys as `failures`."""
-    folder, common = ChunkFolder(output), rows_digest(maker.choices)
-    order = max(maker.model_orders)
+    common, order = rows_digest(maker.choices), max(maker.model_orders)
     chunks = {index: _chunks_of(piece, folder.path, common, order) for index, piece in pieces.items()}
     every = [(index, chunk) for index, some in chunks.items() for chunk in some]
-    folder.prepare((chunk for _, chunk in every), force)
+    folder.prepare(force)
+    # A tile that is unreadable for a while can change the plan; what fits the full plan must outlast that.
+    if not failures and (stale := folder.clear(keep=(chunk.path.name for _, chunk in every))):
+        logger.info("dropped %d chunks that were made from other inputs, choices or software", stale)
     widths, pending, resumed = set(), [], 0
     for index, chunk in every:
         if (rows := chunk.read()) is not None:

@@ -43,7 +43,7 @@ def as_tiles(inputs: Inputs, psf: PathName | None) -> list[Tile]:
     return tiles
 
 
-def shares_of(plan: Plan, tiles: Sequence[Tile], shard: tuple[int, int] | None) -> list[Share]:
+def shares_of(plan: Plan, tiles: Sequence[Tile] = (), shard: tuple[int, int] | None = None) -> list[Share]:
     """The shares of `tiles`, or of all the plan's, in the order of the merged catalogue.
 
     Shard (I, N) is the I-th of N consecutive runs of about equally many objects.

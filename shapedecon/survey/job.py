@@ -1,0 +1,125 @@
+"""The work of `run`, `tune` and `measure`, once it is clear that there is some."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from shapedecon.config.schema import Config
+from shapedecon.errors import InputError, OutputError
+from shapedecon.formats.atomic import PathName, refuse_overwriting
+from shapedecon.formats.catalog_layout import FileState, Piece, Provenance
+from shapedecon.formats.plan import Plan, PlannedTile
+from shapedecon.formats.tile_list import Tile
+from shapedecon.measurement.setup import Setup
+from shapedecon.records import Table
+from shapedecon.survey.assembly import assemble
+from shapedecon.survey.census import Candidates, TileFacts, take_census
+from shapedecon.survey.chunks import Chunk, ChunkFolder
+from shapedecon.survey.execution import Executor, Failures
+from shapedecon.survey.fingerprint import software
+from shapedecon.survey.freshness import fingerprint, named_files, plan_digest
+from shapedecon.survey.measuring import ChunkMaker, Progress, measure_pieces
+from shapedecon.survey.notes import log_notes, opening_notes
+from shapedecon.survey.tiles import Share
+from shapedecon.survey.tuning import make_choices
+
+
+class Job:
+    """Takes `tiles` towards `output`. Start with `make_plan` or with `check_against`."""
+
+    def __init__(
+        self,
+        tiles: Sequence[Tile],
+        request: Any,
+        output: PathName,
+        executor: Executor,
+        failure_level: int = logging.ERROR,
+    ) -> None:
+        self._tiles, self._request, self._output, self._executor = tiles, request, output, executor
+        self._facts: dict[int, TileFacts] = {}
+        self.failures = Failures(tiles, failure_level)
+
+    def make_plan(self, config: Config) -> Plan:
+        candidates = Candidates(config)
+        self._take_census(config, candidates)
+        choices = make_choices(self._tiles, self._facts, candidates, self.failures)
+        self.failures.report()
+        planned = tuple(self._planned(index) for index in range(len(self._tiles)))
+        return Plan(choices, planned, software(), self._fingerprint())
+
+    def check_against(self, plan: Plan, path: PathName) -> None:
+        """See that the plan read from `path` can be applied to each tile."""
+        try:
+            Setup.from_dict(plan.choices.setup)
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            cause = f"its `setup` cannot be used ({error!r})"
+            raise InputError(path, cause, "Correct it, or tune again.") from None
+        self._take_census(plan.choices.config, None)
+        for index, facts in self._facts.items():
+            if facts.objects and facts.sky_frame != plan.choices.sky_frame:
+                cause = f"has {'a' if facts.sky_frame else 'no'} WCS, unlike the tiles of {path}"
+                self.failures.add(index, InputError(self._tiles[index].stamps, cause, "Tune a plan for it."))
+        self.failures.report()
+
+    def pieces(self, shares: Sequence[Share]) -> dict[int, Piece]:
+        """The rows of each tile that has not failed. `shares` are in the order of the tiles."""
+        pieces = {}
+        for index, facts in self._facts.items():
+            if index not in self.failures:
+                share, objects = shares[index], facts.objects
+                rows = share.rows(objects)
+                pieces[index] = Piece(share.tile, share.plan_row, objects, *rows, facts.files, facts.notes)
+        return pieces
+
+    def write_catalog(
+        self, plan: Plan, shares: Sequence[Share], force: bool, progress: Progress | None
+    ) -> int:
+        """Measure and write. Returns how many objects an earlier run had finished."""
+        maker, folder, pieces = ChunkMaker(plan.choices), ChunkFolder(self._output), self.pieces(shares)
+        provenance = Provenance(
+            software(),
+            self._fingerprint(),
+            plan_digest(plan),
+            len(plan.tiles),
+            plan.choices,
+            (*pieces.values(),),
+        )
+        log_notes(opening_notes(plan.choices, pieces.values()))
+        try:
+            measured = measure_pieces(maker, pieces, folder, self._executor, self.failures, force, progress)
+            self.failures.raise_any(
+                f"The others are measured and kept in {folder.path}. Repair or drop these, then run again."
+            )
+            blocks = (_rows_of(chunks) for chunks in measured.chunks.values())
+            assemble(self._output, provenance, blocks, measured.id_widths, maker.model_orders)
+        except BaseException:
+            folder.tidy()
+            raise
+        folder.remove()
+        return measured.resumed
+
+    def _take_census(self, config: Config, candidates: Candidates | None) -> None:
+        self._facts = take_census(self._tiles, config, self._executor, self.failures, candidates)
+        refuse_overwriting(self._output, {state.path for state in self._files()})
+        self.failures.report()
+
+    def _files(self) -> Iterator[FileState]:
+        return (state for facts in self._facts.values() for state in facts.files)
+
+    def _fingerprint(self) -> str:
+        return fingerprint(self._request, self._files())
+
+    def _planned(self, index: int) -> PlannedTile:
+        tile = self._tiles[index]
+        if index in self.failures:
+            return PlannedTile(tile, None)
+        facts, named = self._facts[index], named_files(tile)
+        return PlannedTile(tile, facts.objects, tuple(s.path for s in facts.files if s.path not in named))
+
+
+def _rows_of(chunks: Sequence[Chunk]) -> Iterator[Table]:
+    for chunk in chunks:
+        rows = chunk.read()
+        if rows is None:
+            raise OutputError(chunk.path, "was damaged or removed during the run", "Run the command again.")
+        yield rows
