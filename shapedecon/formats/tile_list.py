@@ -57,10 +57,10 @@ def read_tile_list(path: PathName, psf: PathName | None = None) -> list[Tile]:
     tiles = []
     for where, words in _lines(path):
         settings = [_SETTING.fullmatch(word) for word in words]
-        names = [folder / word for word, setting in zip(words, settings, strict=True) if not setting]
+        names = [_within(folder, word) for word, setting in zip(words, settings, strict=True) if not setting]
         if not 1 <= len(names) <= 2:
             raise InputError(where, f"names {len(names)} files", _LINE_FORM)
-        tile = Tile.create(names[0], absolute(names[1]) if len(names) == 2 else psf)
+        tile = Tile.create(names[0], names[1] if len(names) == 2 else psf)
         pairs = [_setting(match[1], match[2], folder, where) for match in settings if match]
         if len(dict(pairs)) < len(pairs):
             raise InputError(where, "sets a key twice", "Give each key once.")
@@ -70,7 +70,7 @@ def read_tile_list(path: PathName, psf: PathName | None = None) -> list[Tile]:
 
 def read_name_list(path: PathName) -> list[str]:
     """The files of a list that names nothing else."""
-    return [absolute(Path(path).parent / word) for _, words in _lines(path) for word in words]
+    return [_within(Path(path).parent, word) for _, words in _lines(path) for word in words]
 
 
 def _lines(path: PathName) -> Iterator[tuple[str, list[str]]]:
@@ -111,6 +111,10 @@ def _setting(name: str, text: str, folder: Path, where: str) -> tuple[str, Any]:
         value = key.checked(value)
     except ValueError as error:
         raise InputError(where, f"`{name}` cannot be {text!r}", str(error)) from None
-    if key.name in PATH_KEYS and value is not None and not value.startswith("{dir}"):
-        value = absolute(folder / os.path.expanduser(value))  # noqa: PTH111
+    if key.name in PATH_KEYS and value is not None:
+        value = _within(folder, value)
     return name, value
+
+
+def _within(folder: Path, name: str) -> str:
+    return name if name.startswith("{dir}") else absolute(folder / os.path.expanduser(name))  # noqa: PTH111

@@ -10,7 +10,7 @@ from shapedecon.config.schema import Config
 from shapedecon.formats.catalog import read_catalog
 from shapedecon.formats.plan import Bin, Choices, Plan, PlannedTile, read_plan
 from shapedecon.formats.tile_list import Tile
-from shapedecon.survey import run as stages
+from shapedecon.survey import job
 from shapedecon.survey.tiles import shares_of
 from tests.survey.helpers import data_of, invoke, refusal, succeed, write_tile
 
@@ -50,8 +50,8 @@ def test_shards_merge_in_any_order_to_the_data_of_run(survey, shards, tmp_path):
 def test_tiles_and_their_shards_merge_to_the_data_of_run(survey, shards, tmp_path):
     first, *others = survey.tiles
     jobs = [[first, "--shard", "0/2"], [first, "--shard", "1/2", "--psf", survey.psf], others[::-1]]
-    for number, job in enumerate(jobs):
-        succeed("measure", "--plan", shards[0], *job, "--output", tmp_path / f"{number}.fits")
+    for number, words in enumerate(jobs):
+        succeed("measure", "--plan", shards[0], *words, "--output", tmp_path / f"{number}.fits")
     (tmp_path / "parts.txt").write_text("2.fits\n0.fits\n1.fits\n")
     succeed("merge", "--list", tmp_path / "parts.txt", "--output", tmp_path / "out.fits")
     assert data_of(tmp_path / "out.fits") == survey.data
@@ -115,7 +115,7 @@ def test_parts_of_another_plan_software_or_input_are_refused(planned, monkeypatc
     succeed(*planned, "--shard=1/2", "--output=p1")
     assert "different versions of" in refusal("merge", "p0", "p1", "--output=out")
 
-    monkeypatch.setattr(stages, "software", lambda: "0.0.1+0")
+    monkeypatch.setattr(job, "software", lambda: "0.0.1+0")
     succeed(*planned, "--shard=0/2", "--output=p0")
     assert "same software" in refusal("merge", "p0", "p1", "--output=out")
 

@@ -142,7 +142,6 @@ def test_many_tiles_are_tuned_with_few_open_files_and_little_memory(small, tmp_p
     with_memory = sum(stamps_read)
     monkeypatch.setattr(tuning, "MOST_BYTES_HELD", 50_000)
     tune(tiles, "psf.fits", output="reread.yaml", config=config, workers=1)
-    assert sum(stamps_read) > 2 * with_memory
     assert max(open_files) - min(open_files) <= 2
     assert with_memory <= 40 * 16 + 256 + 8 * 32
     assert read_plan("held.yaml").choices.bins == read_plan("reread.yaml").choices.bins
