@@ -33,6 +33,7 @@ _MAX_PLAN_BYTES = 1 << 28
 _MARK = re.compile(rb"^format: shapedecon plan\s", re.MULTILINE)
 # Tiles are written as JSON, which is also YAML, and read as JSON, which is far quicker.
 _TILE_LINE = re.compile(r'^- (\{"stamps": .*\})$', re.MULTILINE)
+_NUMBER_LIST = re.compile(r"(:\n|- )((?: *- -?(?:[0-9][-+.e0-9]*|\.inf)\n)+)")
 _TUNE_AGAIN = "Correct it, or write the plan again with `shapedecon tune --force`."
 
 
@@ -126,14 +127,12 @@ def choices_from_dict(document: Any, source: PathName) -> Choices:
 
 
 def plan_yaml(document: Mapping[str, Any]) -> str:
-    """YAML with each list of whole numbers on one line."""
+    """YAML with each list of numbers on one line."""
 
     def in_one_line(match: re.Match[str]) -> str:
-        return f": [{', '.join(re.findall('[0-9]+', match[1]))}]\n"
+        return f"{match[1][0]} [{', '.join(match[2].split()[1::2])}]\n"
 
-    return re.sub(
-        r"(?:(?<=guesses)|(?<=significant)):\n((?:  - [0-9]+\n)+)", in_one_line, dump_yaml(document)
-    )
+    return _NUMBER_LIST.sub(in_one_line, dump_yaml(document))
 
 
 def write_plan(path: PathName, plan: Plan) -> None:

@@ -1,21 +1,23 @@
 """A first look at every tile: whether it opens, what it holds, and which objects may serve for tuning."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from shapedecon.config.paths import split_hdu
+from shapedecon.config.paths import split_hdu, stem
 from shapedecon.config.schema import Config
 from shapedecon.errors import ShapedeconError
 from shapedecon.formats.catalog_layout import FileState
 from shapedecon.formats.correlation import correlation_file
 from shapedecon.formats.stamps import StampSource
 from shapedecon.formats.tile_list import Tile, absolute
-from shapedecon.records import Floats, Integers, Table
+from shapedecon.records import Integers, Table
 from shapedecon.survey.binning import nearest_range
 from shapedecon.survey.execution import Executor, Failures
+from shapedecon.survey.fingerprint import digest
 from shapedecon.survey.freshness import file_state
 from shapedecon.survey.reading import TileReader
 
@@ -93,7 +95,8 @@ def take_census(
     """The facts of each readable tile, by its place. `candidates`, if given, is filled."""
     facts = {}
     examine = _Examiner(config, candidates is not None)
-    with executor.outcomes(examine, tiles, small=len(tiles) < _TILES_WORTH_A_POOL) as outcomes:
+    tasks = list(zip(tiles, _salts(tiles), strict=True))
+    with executor.outcomes(examine, tasks, small=len(tiles) < _TILES_WORTH_A_POOL) as outcomes:
         for index, outcome in outcomes:
             if isinstance(outcome, ShapedeconError):
                 failures.add(index, outcome)
@@ -109,7 +112,8 @@ class _Examiner:
     config: Config
     sample: bool
 
-    def __call__(self, tile: Tile) -> tuple[TileFacts, Candidates]:
+    def __call__(self, task: tuple[Tile, int]) -> tuple[TileFacts, Candidates]:
+        tile, salt = task
         with TileReader(self.config) as reader:
             stamps, psfs = reader.sources(tile)
             correlation = correlation_file(stamps)
@@ -119,28 +123,37 @@ class _Examiner:
             facts = TileFacts(len(stamps), stamps.sky_frame, files, tuple(stamps.notes), named)
             candidates = Candidates(self.config)
             if self.sample:
-                _collect(stamps, candidates)
+                _collect(stamps, salt, candidates)
         return facts, candidates
 
 
-def _collect(stamps: StampSource, candidates: Candidates) -> None:
+def _collect(stamps: StampSource, salt: int, candidates: Candidates) -> None:
     for start in range(0, len(stamps), _BLOCK_ROWS):
         rows = np.arange(start, min(start + _BLOCK_ROWS, len(stamps)))
         block = np.zeros(len(rows), _CANDIDATE)
         block["row"], block["mag"] = rows, stamps.objects(rows).mag
-        block["rank"] = _ranks(rows, block["mag"], len(stamps))
+        block["rank"] = _ranks(rows, salt)
         candidates.add(block)
     candidates.ranked()
 
 
-def _ranks(rows: Integers, mags: Floats, count: int) -> Table:
-    """A hash that a tile's name, format or place in the list cannot change, nor its magnitudes' rounding."""
-    cells = np.floor(np.clip(np.nan_to_num(mags), -1e3, 1e3) * 16 + 1 / math.pi).astype(np.int64)
-    state = np.zeros(len(rows), np.uint64)
-    for word in (np.full(len(rows), count), rows, cells):
-        state += word.astype(np.uint64)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):  # SplitMix64
-            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+def _salts(tiles: Sequence[Tile]) -> list[int]:
+    """Different for each tile, or all would offer the same rows; yet unchanged as other tiles come and go."""
+    if len(tiles) == 1:
+        return [0]
+    seen, salts = Counter[str](), []
+    for tile in tiles:
+        name = stem(tile.stamps)
+        seen[name] += 1
+        salts.append(int(digest(name, seen[name])[:16], 16))
+    return salts
+
+
+def _ranks(rows: Integers, salt: int) -> Table:
+    """The generator SplitMix64, at the steps `rows`."""
+    state = np.uint64(salt) + (rows + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
     return state
 
 

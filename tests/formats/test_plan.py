@@ -18,7 +18,14 @@ TILES = (
     PlannedTile(Tile('/data/é "1"\n\udce9.fits', "/psf", {"noise": 1e-5}), 12, ("/cat",)),
     PlannedTile(Tile("/b"), None),
 )
-PLAN = Plan(Choices(load_config(None, ["seed=4"]), True, BINS, {"warnings": ["é"]}), TILES, "1+0", "0123")
+PLAN = Plan(
+    Choices(
+        load_config(None, ["seed=4"]), True, BINS, {"warnings": ["é"], "lags": [[-1e-7, 2.5], [3.0, 4.0]]}
+    ),
+    TILES,
+    "1+0",
+    "0123",
+)
 
 
 @pytest.fixture
@@ -30,6 +37,7 @@ def path(tmp_path):
 def test_a_plan_comes_back_as_it_was(path):
     assert read_plan(path) == PLAN
     assert "  guesses: [2, 4, 4]\n" in path.read_text()
+    assert "  - [-1.0e-07, 2.5]\n  - [3.0, 4.0]\n" in path.read_text()
 
 
 def test_a_plan_holds_tens_of_thousands_of_tiles(path):

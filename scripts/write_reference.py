@@ -1,0 +1,81 @@
+"""Rewrite the reference tables in docs/ from their declarations in the code.
+
+    python scripts/write_reference.py [--check]
+
+A table stands between the lines `<!-- table: NAME -->` and `<!-- end of table -->`.
+"""
+
+import argparse
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from shapedecon.columns import CATALOG_COLUMNS, COEFFICIENT_COLUMNS, Column
+from shapedecon.config.loading import config_keys
+from shapedecon.config.values import declared_keys
+from shapedecon.formats.catalog_layout import BIT_COLUMNS, HEADER_CARDS, TABLES
+from shapedecon.formats.plan import OUTCOMES, Bin
+
+PAGES = [Path(__file__).resolve().parents[1] / "docs" / name for name in ("configuration.md", "formats.md")]
+PLACE = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end of table -->)", re.DOTALL)
+VECTORS = (*COEFFICIENT_COLUMNS, "GUESSES", "SIGNIFICANT")
+TYPES = {"b1": "logical", "S": "text", "i2": "int16", "i4": "int32", "i8": "int64"}
+TYPES |= {"f4": "float32", "f8": "float64"}
+
+
+def markdown(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [" | ".join(str(cell).replace("|", r"\|") for cell in row) for row in (heading, *rows)]
+    first, *others = (f"| {line} |\n" for line in lines)
+    return first + "|---" * len(heading) + "|\n" + "".join(others)
+
+
+def column_table(columns: Iterable[Column]) -> str:
+    rows = [
+        (f"`{c.name}`", TYPES[c.dtype] + " vector" * (c.name in VECTORS), c.unit, c.description)
+        for c in columns
+    ]
+    return markdown(("column", "type", "unit", "meaning"), rows)
+
+
+def key_tables() -> dict[str, str]:
+    sections: dict[str, list[Sequence[str]]] = {}
+    for name, key in config_keys().items():
+        default = "null" if key.default is None else str(key.default).lower()
+        row = f"`{name}`", f"`{default}`", key.allowed, key.description
+        sections.setdefault(name.rpartition(".")[0] or "top", []).append(row)
+    heading = "key", "default", "takes", "meaning"
+    return {f"keys:{section}": markdown(heading, rows) for section, rows in sections.items()}
+
+
+def tables() -> dict[str, str]:
+    made = key_tables() | {name: column_table(columns) for name, columns in TABLES.items()}
+    for name, bits in BIT_COLUMNS.items():
+        made[name] = markdown(
+            ("value", "name", "meaning"), [(b.value, f"`{b.name}`", b.description) for b in bits]
+        )
+    bin_keys = {key.name: key.description for key in declared_keys(Bin)}
+    for name, meanings in (("card", HEADER_CARDS), ("outcome", OUTCOMES), ("key", bin_keys)):
+        made[f"{name}s"] = markdown(
+            (name, "meaning"), [(f"`{word}`", text) for word, text in meanings.items()]
+        )
+    return made | {"CATALOG": column_table(CATALOG_COLUMNS)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--check", action="store_true", help="write nothing; fail if a page is out of date")
+    check, unplaced = parser.parse_args().check, tables()
+    for page in PAGES:
+        old = page.read_text(encoding="utf-8")
+        new = PLACE.sub(lambda match: match[1] + unplaced.pop(match[2]) + match[3], old)
+        if new != old:
+            if check:
+                sys.exit(f"{page.name} is out of date: run python scripts/write_reference.py")
+            page.write_text(new, encoding="utf-8")
+    if unplaced:
+        sys.exit(f"no page has a place for these tables: {', '.join(unplaced)}")
+
+
+if __name__ == "__main__":
+    main()
