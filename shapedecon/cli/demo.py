@@ -5,7 +5,8 @@ from pathlib import Path
 import click
 
 from shapedecon.cli.console import Progress, logger
-from shapedecon.cli.options import PATH, workers_option
+from shapedecon.cli.options import workers_option
+from shapedecon.cli.simulate import folder_option
 
 _PSFS = 8
 _NOISE = 0.6  # a median S/N near 45, so that a few seconds give the shear to about 1%
@@ -13,15 +14,7 @@ _TWINS = 2
 
 
 @click.command()
-@click.option(
-    "--output",
-    "-o",
-    type=PATH,
-    default="shapedecon-demo",
-    show_default=True,
-    metavar="FOLDER",
-    help="Where the files go.",
-)
+@folder_option("shapedecon-demo")
 @click.option(
     "--count", "-n", type=click.IntRange(100, 10**8), default=20_000, show_default=True, help="Galaxies."
 )

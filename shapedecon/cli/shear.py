@@ -9,7 +9,7 @@ from shapedecon.cli.options import PATH
 
 block_option = click.option(
     "--block",
-    type=click.IntRange(1, 2**62),
+    type=click.IntRange(1, 10**9),
     default=1,
     show_default=True,
     metavar="N",

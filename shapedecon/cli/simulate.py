@@ -1,6 +1,7 @@
 """`shapedecon simulate`"""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,27 @@ _SCALE = click.FloatRange(0.5, 50)
 _ONLY_FOR = {"psf_count": "survey", "alpha": "testbed", "beta": "testbed", "kernel": "testbed"}
 
 
+def folder_option(default: str) -> Callable[[Any], Any]:
+    return click.option(
+        "--output",
+        "-o",
+        type=PATH,
+        default=default,
+        show_default=True,
+        metavar="FOLDER",
+        help="Where the files go.",
+    )
+
+
 @click.command()
 @click.argument("kind", type=click.Choice(["survey", "testbed"]), default="survey")
-@click.option("--output", "-o", type=PATH, required=True, metavar="FOLDER", help="Where the files go.")
+@folder_option("shapedecon-simulation")
 @click.option(
     "--count", "-n", type=click.IntRange(1, 10**8), default=1000, show_default=True, help="Galaxies."
 )
 @click.option("--shear", type=(float, float), metavar="G1 G2", help="[default: 0.05 -0.03; testbed: 0.1 0]")
 @click.option(
-    "--noise", type=click.FloatRange(0, 1e30, min_open=True), help="Pixel rms.  [default: 2; testbed: 1e-4]"
+    "--noise", type=click.FloatRange(0, 1e6, min_open=True), help="Pixel rms.  [default: 2; testbed: 1e-4]"
 )
 @click.option(
     "--size",
@@ -30,7 +43,7 @@ _ONLY_FOR = {"psf_count": "survey", "alpha": "testbed", "beta": "testbed", "kern
     help="Side of a stamp.  [default: 48; testbed: 10 gamma]",
 )
 @click.option(
-    "--seed", type=click.IntRange(0, 2**63 - 1), default=0, show_default=True, help="Seed of all draws."
+    "--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True, help="Seed of all draws."
 )
 @click.option(
     "--psfs", "psf_count", type=click.IntRange(1, 10_000), help="Survey: different PSFs.  [default: 1]"

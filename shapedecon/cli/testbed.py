@@ -5,7 +5,8 @@ from pathlib import Path
 import click
 
 from shapedecon.cli.console import Progress
-from shapedecon.cli.options import PATH, quiet_option, workers_option
+from shapedecon.cli.options import quiet_option, workers_option
+from shapedecon.cli.simulate import folder_option
 
 
 @click.command()
@@ -16,17 +17,9 @@ from shapedecon.cli.options import PATH, quiet_option, workers_option
     show_default=True,
     help="A few of the paper's settings, or all of them.",
 )
+@folder_option("shapedecon-testbed")
 @click.option(
-    "--output",
-    "-o",
-    type=PATH,
-    default="shapedecon-testbed",
-    show_default=True,
-    metavar="FOLDER",
-    help="Where the files go.",
-)
-@click.option(
-    "--seed", type=click.IntRange(0, 2**63 - 1), default=0, show_default=True, help="Seed of the noise."
+    "--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True, help="Seed of the noise."
 )
 @workers_option
 @quiet_option

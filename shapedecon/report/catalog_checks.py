@@ -49,6 +49,10 @@ def _calibrated(digest: Digest) -> Check:
     check = _share_check(digest, name, "CALIBRATED", "CAL_FLAGS", 0.05)
     if check.level != "bad" and (estimate is None or estimate.response <= 0):
         return Check(name, "bad", f"{check.finding} Together they have no positive response to shear.")
+    if check.level == "good" and estimate is not None and np.isnan(estimate.g1_err):
+        return Check(
+            name, "caution", f"{check.finding} Too few respond to shear to give a mean with an error."
+        )
     return check
 
 
@@ -58,7 +62,7 @@ def _signal(digest: Digest) -> Check:
         return Check("signal", "untested", "No object is usable.")
     faint = float(np.mean(snr < _NOISY_SNR))
     finding = (
-        f"The usable objects have a median S/N of {np.median(snr):.0f}. "
+        f"The usable objects have a median S/N of {np.median(snr):.0f}, and "
         f"{faint:.0%} are below {_NOISY_SNR}, where a model is mostly noise."
     )
     return Check("signal", graded(faint, 0.2, 1), finding)

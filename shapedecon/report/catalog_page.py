@@ -22,6 +22,7 @@ from shapedecon.report.verdict import Check, verdict
 from shapedecon.shear.output import FRAMES, HEADINGS, estimate_cells
 
 _LISTED = 50
+_FEWEST_TO_SPLIT = 20
 _GALLERY_QUANTILES = (1.0, 0.97, 0.9, 0.8, 0.65, 0.5, 0.3, 0.1)
 STRIP_CAPTION = (
     "Data, model, residual and deconvolved galaxy. Masked pixels are grey. "
@@ -64,7 +65,9 @@ def _shear(digest: Digest) -> list[Markup]:
             "Use the calibrated shear. The paper's quadrupole shear, as a mean or as a median, is biased on "
             "real galaxies. The errors are from a bootstrap."
         ),
-        picture(catalog_figures.shear_trends(digest), caption),
+        picture(catalog_figures.shear_trends(digest), caption)
+        if digest.shear.rows >= _FEWEST_TO_SPLIT
+        else aside("There are too few objects to plot the shear in groups."),
     ]
 
 
@@ -78,7 +81,7 @@ def _bins(catalog: Catalog) -> list[Markup]:
         )
         for index, (bin_, row) in enumerate(zip(bins, catalog.bins, strict=True))
     ]
-    caption = "Each bin's guesses, and the significant orders of its sample. The line marks the order in use."
+    caption = "Each bin's guesses, and the significant orders of its sample. The line marks the chosen guess."
     if len(bins) > catalog_figures.MAX_BINS_DRAWN:
         caption += f" The first {catalog_figures.MAX_BINS_DRAWN} bins are drawn."
     return [table(headings, lines), picture(catalog_figures.order_iterations(catalog), caption)]

@@ -26,9 +26,9 @@ _PAGE_SUFFIXES = (".html", ".htm")
 
 def write_report(path: Path, output: Path, block: int = 1) -> str:
     """Write the page for a catalogue or a native PSF file, and return its verdict."""
-    _check_output(path, output, _PAGE_SUFFIXES)
     with FitsFile(path) as fits:
         is_psf = NativePsfs.recognises(fits)
+    _check_output(path, output, _PAGE_SUFFIXES)
     content, verdict = psf_page(path) if is_psf else catalog_page(digest_catalog(path, block))
     _write(output, content)
     return verdict
@@ -47,7 +47,10 @@ def write_strip(path: Path, identifier: str, output: Path) -> None:
         found += [(start + int(index), rows[index].copy()) for index in np.flatnonzero(rows["ID"] == wanted)]
         start += len(rows)
     if not found:
-        raise InputError(path, f"has no object with the ID {identifier}", "Take one from its column ID.")
+        example = f", such as {rows['ID'][-1]}" if len(rows) else ""
+        raise InputError(
+            path, f"has no object with the ID {identifier}", f"Take one from its column ID{example}."
+        )
     if len(found) > 1:
         logger.warning("%d objects have this ID; up to %d are drawn, in order.", len(found), _MOST_NAMESAKES)
     reader = StripReader(read_catalog(path, ()))

@@ -91,7 +91,7 @@ def test_the_page_survives_stamps_that_are_touched_replaced_or_gone(tmp_path):
     assert "other objects" in shapedecon("report", catalog, "--id", 3, status=1).stderr
     stamps.unlink()
     page = report(catalog)
-    assert "not at hand" in page.text and page.tags.count("img") == 3
+    assert "not at hand" in page.text and page.tags.count("img") == 2
 
 
 def test_a_run_with_nothing_usable_gets_a_page_that_says_so(tmp_path):
