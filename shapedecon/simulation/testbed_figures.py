@@ -32,12 +32,13 @@ _STYLES = {
     for name, colour, marker in zip(VARIANTS, _COLOURS, "os^vDP<X*", strict=True)
 }
 _PANELS = (
-    ("G1_MEAN", r"$\tilde\gamma_1$, mean", RING_SHEAR[0]),
-    ("G1_MEDIAN", r"$\tilde\gamma_1$, median", RING_SHEAR[0]),
-    ("G2_MEAN", r"$\tilde\gamma_2$, mean", RING_SHEAR[1]),
-    ("G2_MEDIAN", r"$\tilde\gamma_2$, median", RING_SHEAR[1]),
+    *(
+        (f"G{n}_{statistic}", rf"$\tilde\gamma_{n}$, {words}", RING_SHEAR[n - 1])
+        for statistic, words in (("MEAN", "mean"), ("MEDIAN", "median"), ("SUMMED", "summed moments"))
+        for n in (1, 2)
+    ),
     ("ALPHA_RATIO", r"$\tilde\alpha / \alpha$", 1.0),
-    ("G1_SPREAD", r"scatter of $\tilde\gamma_1$ (central 68%)", None),
+    ("G1_SPREAD", r"scatter of $\tilde\gamma_1$", None),
 )
 
 
@@ -103,7 +104,7 @@ def _kernels() -> Figure:
 def _trends(
     title: str, label: str, positions: Floats, groups: list[Table], variants: Sequence[str]
 ) -> Figure:
-    figure, axes = plotting.panels(3, 2, 9.5, 8, sharex=True)
+    figure, axes = plotting.panels(4, 2, 9.5, 9.5, sharex=True)
     step = np.diff(positions).min() / 10
     for panel, (column, name, truth) in zip(axes.flat, _PANELS, strict=True):
         for index, variant in enumerate(variants):
@@ -122,7 +123,7 @@ def _trends(
     for panel in axes[-1]:
         panel.set_xlabel(label)
     figure.suptitle(title)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
