@@ -1,1 +1,63 @@
-"""PSF deconvolution in shapelet space, and calibrated shear."""
+"""PSF deconvolution in shapelet space, and calibrated shear.
+
+The names in `__all__` are the public API, and are kept for good. Every submodule is private.
+They load on first use, so that the command line starts without numpy and numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from shapedecon.version import __version__
+
+if TYPE_CHECKING:
+    from shapedecon.algebra.model import Shapelet
+    from shapedecon.config.loading import load_config
+    from shapedecon.errors import ShapedeconError
+    from shapedecon.flags import CalFlag, Flag, Warn
+    from shapedecon.formats.catalog import read_catalog
+    from shapedecon.measurement.arrays import deconvolve
+    from shapedecon.measurement.psf_fit import fit_psf
+    from shapedecon.report.row_model import model_from_row
+    from shapedecon.shear.mean import mean_shear
+    from shapedecon.survey.run import run
+
+__all__ = [
+    "CalFlag",
+    "Flag",
+    "ShapedeconError",
+    "Shapelet",
+    "Warn",
+    "__version__",
+    "deconvolve",
+    "fit_psf",
+    "load_config",
+    "mean_shear",
+    "model_from_row",
+    "read_catalog",
+    "run",
+]
+
+_MODULES = {
+    "CalFlag": "flags",
+    "Flag": "flags",
+    "ShapedeconError": "errors",
+    "Shapelet": "algebra.model",
+    "Warn": "flags",
+    "deconvolve": "measurement.arrays",
+    "fit_psf": "measurement.psf_fit",
+    "load_config": "config.loading",
+    "mean_shear": "shear.mean",
+    "model_from_row": "report.row_model",
+    "read_catalog": "formats.catalog",
+    "run": "survey.run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'shapedecon' has no attribute {name!r}")
+    return getattr(import_module(f"shapedecon.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -27,7 +27,7 @@ class Flag(_Described):
     NO_DATA = 1, "the stamp is missing, constant, or has too few unmasked pixels"
     NO_PSF = 2, "the object has no usable PSF"
     NO_SIGNAL = 4, "no positive source at the position"
-    CENTROID = 8, "the centroid left the stamp or moved far from the input position"
+    CENTROID = 8, "the centroid left the stamp or moved far from the object"
     SINGULAR = 16, "the unmasked pixels do not determine the coefficients"
     BAD_FLUX = 32, "the deconvolved flux is not positive"
     BAD_SIZE = 64, "the deconvolved size Q11 + Q22 is not positive"

@@ -14,6 +14,6 @@ def infer_alpha_max(alphas: Floats) -> float:
     alphas = alphas[np.isfinite(alphas)]
     if alphas.size < _FEWEST:
         return math.inf
-    # The upper half is used alone: unresolved objects pile up at the lower bound.
-    median, upper = np.quantile(alphas, [0.5, 0.84])
-    return float(f"{max(median + 3.0 * (upper - median), 1.5 * upper):.2g}")
+    # Both tails mislead: unresolved objects pile up at the lower bound, and faint ones creep upwards.
+    median, upper = np.quantile(alphas, [0.5, 0.69])  # half a sigma apart, for a Gaussian
+    return float(f"{max(median + 6.0 * (upper - median), 1.5 * upper):.2g}")

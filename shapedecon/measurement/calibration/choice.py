@@ -11,11 +11,12 @@ from shapedecon.measurement.frame import Frame
 from shapedecon.measurement.psf_table import Psf
 from shapedecon.records import Floats
 
-_PREFERRED_RATIO, _LOWEST_RATIO, _HIGHEST_RATIO = 1.5, 1.2, 4.0  # to the PSF's adaptive sigma
+_PREFERRED_RATIO, _LOWEST_RATIO, _HIGHEST_RATIO = 1.8, 1.2, 4.0  # to the PSF's adaptive sigma
 _PREFERRED_MARGIN = 4.5  # window scales from the middle of a stamp to its edge
-_CHOSEN_LOSS, _MAX_NOISE_GAIN = 0.2 * MAX_LOSS, 15.0
+_CHOSEN_LOSS, _MAX_NOISE_GAIN = 0.05 * MAX_LOSS, 15.0
 _SUPPORTED_SHARE = 0.95
-_MAX_MISSING_WINGS = 1e-4
+_MAX_MISSING_WINGS = 5e-4
+_MAX_FINE_TRANSFER = 0.05  # near the Nyquist frequency
 
 
 def choose_window(psfs: Sequence[Psf], stamp_sides: Floats, given: float | None) -> tuple[float, list[str]]:
@@ -35,13 +36,18 @@ def choose_window(psfs: Sequence[Psf], stamp_sides: Floats, given: float | None)
         warnings.append(f"A window of {scale:g} pixels is too narrow: the response is very noisy. {remedy}")
     if half_side < (MIN_MARGIN + 0.5) * scale:
         warnings.append(
-            f"Stamps of {2 * half_side:g} pixels are small for a window of {scale:g} pixels; objects near "
+            f"Stamps of {2 * half_side:g} pixels are small for a {scale:g}-pixel window; objects near "
             f"their edges get CAL_FLAGS. Use at least {math.ceil(2 * _PREFERRED_MARGIN * scale)} pixels."
         )
     if np.median([_missing_wings(psf, scale) for psf in psfs]) > _MAX_MISSING_WINGS:
         warnings.append(
             "The PSF image ends while its wings are still bright, which can bias the calibrated shear by more "
             f"than 0.001. Use a PSF image of at least {math.ceil(10 * scale)} stamp pixels a side."
+        )
+    if np.median([_fine_transfer(psf) for psf in psfs]) > _MAX_FINE_TRANSFER:
+        warnings.append(
+            "The pixels undersample the PSF, and aliasing can bias the calibrated shear by more than 0.001. "
+            "Combine dithered exposures on a finer grid."
         )
     return scale, warnings
 
@@ -71,3 +77,10 @@ def _missing_wings(psf: Psf, scale: float) -> float:
     edge[1:-1, 1:-1] = False
     radius = np.hypot(x - psf.image.x, y - psf.image.y)[edge] / scale
     return float((pixels[edge] * scale * radius * np.exp(-0.25 * radius**2)).sum() / pixels.sum())
+
+
+def _fine_transfer(psf: Psf) -> float:
+    """How much the PSF passes, along x and y, just below the stamps' Nyquist frequency."""
+    pixels, wavenumber = psf.image.pixels, 0.85 * math.pi * min(psf.image.sampling, 1.0)
+    profiles = pixels.sum(axis=0), pixels.sum(axis=1)
+    return max(abs(line @ np.exp(1j * wavenumber * np.arange(line.size))) / line.sum() for line in profiles)

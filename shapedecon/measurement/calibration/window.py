@@ -7,13 +7,13 @@ import numpy as np
 
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
-from shapedecon.measurement.calibration.spectrum import NODES, STEP, WAVENUMBERS, transform
+from shapedecon.measurement.calibration.spectrum import HALF_BOX, NODES, STEP, WAVENUMBERS, transform
 from shapedecon.measurement.frame import Frame
 from shapedecon.measurement.psf_table import PsfImage
 from shapedecon.records import Floats
 
 # The share of the window that may lie at frequencies which the PSF or the pixels do not pass.
-MAX_LOSS = 1e-3
+MAX_LOSS = 3e-4
 _LOWEST_TRANSFER = 1e-4
 
 _RADII_SQUARED = np.add.outer(WAVENUMBERS**2, WAVENUMBERS[NODES:] ** 2)
@@ -40,6 +40,7 @@ def make_window(psf: PsfImage, scale: float, frame: Frame, correlation: Floats) 
         middle = float(correlation.shape[0] // 2)
         noise_filter = transform(correlation, middle, middle, scale, frame)
     flux = psf.pixels.sum()
+    floor = max(_LOWEST_TRANSFER, 2.0 * _spectrum_error(psf, HALF_BOX * scale / psf.sampling) / flux)
     nyquist = math.pi * scale / max(psf.sampling, 1.0)
     lost = flux_variance = high_variance = 0.0
     for v in range(2 * NODES):
@@ -47,7 +48,7 @@ def make_window(psf: PsfImage, scale: float, frame: Frame, correlation: Floats) 
             k_u, k_v, transfer = WAVENUMBERS[NODES + u], WAVENUMBERS[v], inverse[v, u] * (1.0 / flux)
             power = transfer.real**2 + transfer.imag**2
             sampled = max(k_u * frame.stretch, abs(k_u * frame.skew + k_v / frame.stretch)) < nyquist
-            if _IN_DISC[v, u] and sampled and power > _LOWEST_TRANSFER**2:
+            if _IN_DISC[v, u] and sampled and power > floor * floor:
                 noise_power = max(noise_filter[v, u].real, 0.0)
                 inverse[v, u] = transfer.conjugate() * (1.0 / power)
                 noise_filter[v, u] = inverse[v, u] * math.sqrt(noise_power)
@@ -58,3 +59,18 @@ def make_window(psf: PsfImage, scale: float, frame: Frame, correlation: Floats) 
                 lost += _ORDER_4[v, u]
     flux_noise, gain = STEP * math.sqrt(2.0 * flux_variance), math.sqrt(high_variance / flux_variance)
     return Window(scale, inverse, noise_filter, flux_noise, lost / _ORDER_4_SUM, gain)
+
+
+@kernel
+def _spectrum_error(psf: PsfImage, half_box: float) -> float:
+    """The ripple that noise, or cutting off the wings, leaves in the spectrum: judged from the rim."""
+    ny, nx = psf.pixels.shape
+    left, right = max(math.ceil(psf.x - half_box), 0), min(math.floor(psf.x + half_box), nx - 1)
+    bottom, top = max(math.ceil(psf.y - half_box), 0), min(math.floor(psf.y + half_box), ny - 1)
+    squares = 0.0
+    for x in range(left, right + 1):
+        squares += psf.pixels[bottom, x] ** 2 + psf.pixels[top, x] ** 2
+    for y in range(bottom, top + 1):
+        squares += psf.pixels[y, left] ** 2 + psf.pixels[y, right] ** 2
+    width, height = right - left + 1, top - bottom + 1
+    return math.sqrt(squares / (2 * (width + height)) * width * height)

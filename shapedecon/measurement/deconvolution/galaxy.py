@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.moments import central_quadrupoles, moment_matrix
 from shapedecon.flags import Flag, Warn
 from shapedecon.jit import kernel
 from shapedecon.measurement.deconvolution.decomposition import decompose, decomposition_chi2
+from shapedecon.measurement.deconvolution.polish import free_noise_root
 from shapedecon.measurement.deconvolution.scan import minimise, start_scan
 from shapedecon.measurement.deconvolution.significance import check_orders
 from shapedecon.measurement.deconvolution.solve import Model, Solution, chi2_at, chi2_limit, solve
@@ -82,17 +84,18 @@ def deconvolve(
     margin = min(model.x, nx - 1 - model.x, model.y, ny - 1 - model.y) + 0.5
     row.WARNINGS |= _EDGE * (margin < 2.5 * gamma)
     row.WARNINGS |= _SCALE_AT_MIN * (position <= LOWEST_NODE) | _SCALE_AT_MAX * (position >= int(highest))
-    row.FLAGS |= _CENTROID * (margin < 0.0)
 
-    chi2, root = chi2_at(stamp, solution, n_f), invert_upper(solution.factor)
-    coeffs, determined = np.dot(root, solution.projections), rank(solution.factor) == root.shape[0]
+    count, chi2 = modes_up_to(n_f), chi2_at(stamp, solution, n_f)
+    factor = _leading_block(solution.factor, count)
+    root, determined = invert_upper(factor), rank(factor) == count
+    coeffs = np.dot(root, solution.projections[:count])
     if options.plain_inverse:
         templates = templates_at(convolver, position, n_f, model.n_h, options.alpha_is_gamma)
         pseudo_inverse = np.dot(invert_upper(templates.factor), templates.basis)
         convolved, convolved_root = decompose(stamp, model.x, model.y, gamma, model.n_h)
         coeffs, root = np.dot(pseudo_inverse, convolved), np.dot(pseudo_inverse, convolved_root)
         determined &= rank(convolved_root) == convolved.size
-        fitted = np.dot(solution.factor, coeffs)
+        fitted = np.dot(factor, coeffs)
         for mode in range(coeffs.size):
             chi2 += (fitted[mode] - solution.projections[mode]) ** 2
     freedom = stamp.good - coeffs.size
@@ -102,12 +105,32 @@ def deconvolve(
     row.CHI2 = max(chi2, 0.0) / freedom
     row.WARNINGS |= _POOR_FIT * (chi2 > chi2_limit(stamp, freedom, options.sigmas))
 
-    _write_moments(row, moment_matrix(n_f, alpha), coeffs, root, stamp.noise, frame)
+    matrix = moment_matrix(n_f, alpha)
+    if solution.projections.size > count and not options.plain_inverse:
+        noise = np.dot(moment_matrix(n_f + 2, alpha), free_noise_root(solution, n_f))
+    else:
+        noise = np.dot(matrix, root)
+    moments = np.dot(matrix, coeffs)
+    _write_moments(row, moments, noise, stamp.noise, frame)
+    # A model whose light lies far from the object's peak has taken in a neighbour.
+    drift = math.hypot(
+        model.x + moments[1] / moments[0] - source.x, model.y + moments[2] / moments[0] - source.y
+    )
+    row.FLAGS |= _CENTROID * (margin < 0.0 or (moments[0] > 0.0 and drift > 2.0 + 2.0 * source.size))
     errors = np.empty(coeffs.size)
     for mode in range(coeffs.size):
         coeffs[mode] *= stamp.noise
         errors[mode] = stamp.noise * math.sqrt(np.dot(root[mode], root[mode]))
     return coeffs, errors
+
+
+@kernel
+def _leading_block(matrix: Floats, count: int) -> Floats:
+    block = np.empty((count, count))
+    for i in range(count):
+        for j in range(count):
+            block[i, j] = matrix[i, j]
+    return block
 
 
 @kernel
@@ -137,19 +160,22 @@ def _choose_decomposition(
     )
     for n_h in range(model.n_h, max(complete_order + options.extra_orders, model.n_h) + 1, 2):
         trial = Model(model.x, model.y, model.n_f, n_h, model.alpha_is_gamma)
-        fitted = Model(model.x, model.y, model.n_f, min(n_h, complete_order), model.alpha_is_gamma)
+        # Two more orders tell how the freedom of centre and scale adds to the errors.
+        extended = Model(model.x, model.y, model.n_f + 2, complete_order + 2, False)
         complete = n_h >= complete_order and model.n_f == guess and not model.alpha_is_gamma
         scale_known = complete and not options.convolved_criterion
         position = known
         if not scale_known:
             scan = start_scan(stamp, convolver, trial, options.convolved_criterion, int(highest))
             position = minimise(stamp, convolver, scan, model.n_f).position
-        reuse = n_h > model.n_h and position == accepted[1] and accepted[0].n_h >= complete_order
-        solution = accepted[2] if reuse else solve(stamp, convolver, fitted, position, True)
+        reuse = complete and n_h > model.n_h and position == accepted[1] and n_h - 2 >= complete_order
+        solution = (
+            accepted[2] if reuse else solve(stamp, convolver, extended if complete else trial, position, True)
+        )
         if not options.order_may_rise:
             return trial, position, solution
         # The decomposition contains the model, so it needs no test of its own if the model fits.
-        model_limit = chi2_limit(stamp, stamp.good - solution.projections.size, options.sigmas)
+        model_limit = chi2_limit(stamp, stamp.good - modes_up_to(model.n_f), options.sigmas)
         if chi2_at(stamp, solution, model.n_f) <= model_limit:
             return trial, position, solution
         chi2, freedom = decomposition_chi2(stamp, model.x, model.y, gamma_at(position, convolver.beta), n_h)
@@ -163,8 +189,8 @@ def _choose_decomposition(
 
 
 @kernel
-def _write_moments(row: Any, matrix: Floats, coeffs: Floats, root: Floats, unit: float, frame: Frame) -> None:
-    moments = np.dot(matrix, coeffs)
+def _write_moments(row: Any, moments: Floats, noise: Floats, unit: float, frame: Frame) -> None:
+    """Each column of `noise` is the change of the moments under one independent unit of noise."""
     flux = moments[0]
     q11, q12, q22 = central_quadrupoles(moments)
     row.FLUX, row.Q11, row.Q12, row.Q22 = flux * unit, q11, q12, q22
@@ -174,8 +200,7 @@ def _write_moments(row: Any, matrix: Floats, coeffs: Floats, root: Floats, unit:
         return
     row.G1, row.G2 = 0.5 * plus / trace, 0.5 * cross / trace
     row.WARNINGS |= _UNPHYSICAL_SHAPE * (math.hypot(plus, cross) >= trace)
-    # Each column is the change of the moments under one independent unit of noise.
-    noise, variance_1, variance_2 = np.dot(matrix, root), 0.0, 0.0
+    variance_1 = variance_2 = 0.0
     x, y = moments[1] / flux, moments[2] / flux
     for i in range(noise.shape[1]):
         d_trace, d_plus, d_cross = sky_stokes(

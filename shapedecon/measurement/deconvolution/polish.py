@@ -13,12 +13,19 @@ from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.operators import DILATION, SHIFT_X, SHIFT_Y, variations
 from shapedecon.jit import kernel
 from shapedecon.measurement.deconvolution.solve import Model, Solution, chi2_at, chi2_resolution, solve
-from shapedecon.measurement.deconvolution.templates import LOWEST_NODE, Convolver, alpha_at, position_of
-from shapedecon.measurement.linalg import back_substitute, factorise
+from shapedecon.measurement.deconvolution.templates import (
+    LOWEST_NODE,
+    Convolver,
+    alpha_at,
+    gamma_at,
+    position_of,
+)
+from shapedecon.measurement.linalg import back_substitute, factorise, invert_upper
 from shapedecon.measurement.stamp import Stamp
 from shapedecon.records import Floats
 
 _LONGEST_STEP = 0.25  # in units of alpha
+_FARTHEST = 0.7  # from the centroid, in units of gamma: any farther and it is chasing a neighbour
 _MAX_EVALUATIONS = 25
 
 
@@ -57,6 +64,8 @@ def polish(stamp: Stamp, convolver: Convolver, start: Optimum, order: int, highe
                 break
         alpha = alpha_at(best.position, beta)
         x, y = best.x + length * alpha * step[SHIFT_X], best.y + length * alpha * step[SHIFT_Y]
+        if math.hypot(x - start.x, y - start.y) > _FARTHEST * gamma_at(start.position, beta):
+            break
         alpha *= math.exp(length * step[DILATION])
         position = min(max(position_of(alpha, beta), float(LOWEST_NODE)), highest)
         node = min(math.floor(position + 0.5), math.floor(highest))
@@ -68,12 +77,39 @@ def polish(stamp: Stamp, convolver: Convolver, start: Optimum, order: int, highe
 @kernel
 def _newton_step(solution: Solution, order: int) -> tuple[Floats, float, float]:
     """The step in (x / alpha, y / alpha, ln alpha), the curvature in ln alpha, and the promised gain."""
+    slopes, factor, vector = _linearise(solution, order)
+    return (
+        back_substitute(factor, vector, 3),
+        np.dot(slopes[DILATION], slopes[DILATION]),
+        np.dot(vector, vector),
+    )
+
+
+@kernel
+def free_noise_root(solution: Solution, order: int) -> Floats:
+    """A root S of the covariance S @ S.T of the model at `order`, with its centre and scale left free.
+
+    The rows are coefficients up to `order` + 2, at which `solution` must have been found.
+    """
+    low, high = modes_up_to(order), modes_up_to(order + 2)
+    slopes, factor, _ = _linearise(solution, order)
+    directions, noise = np.dot(slopes.T, invert_upper(factor)), np.zeros((high, low + 3))
+    for mode in range(low):
+        noise[mode, mode] = 1.0
+    for mode in range(low, high):
+        for i in range(3):
+            noise[mode, low + i] = directions[mode - low, i]
+    return np.dot(invert_upper(solution.factor), noise)
+
+
+@kernel
+def _linearise(solution: Solution, order: int) -> tuple[Floats, Floats, Floats]:
+    """How centre and scale move the projections above `order`, and the factored normal equations of that."""
     low, high = modes_up_to(order), modes_up_to(order + 2)
     change = variations(back_substitute(solution.factor, solution.projections, low), order)
     slopes = np.dot(change[:3], solution.factor[low:high].T)
     normal, vector = np.dot(slopes, slopes.T), np.dot(slopes, solution.projections[low:high])
-    stiffness = normal[DILATION, DILATION]
     for i in range(3):
         normal[i, i] += 1.0 / _LONGEST_STEP**2  # holds directions that the data leave free
     factorise(normal, vector, 0.0)
-    return back_substitute(normal, vector, 3), stiffness, np.dot(vector, vector)
+    return slopes, normal, vector

@@ -1,0 +1,97 @@
+"""The windows and the analytic response, against closed forms and finite differences."""
+
+import galsim
+import numpy as np
+import pytest
+
+from shapedecon import Shapelet, deconvolve
+from shapedecon.algebra.indexing import from_square, to_square
+from shapedecon.measurement.calibration.estimator import E1, R11, Weighting, add_estimate
+from shapedecon.measurement.calibration.noise import turned_noise_modes, white_noise
+from shapedecon.measurement.calibration.spectrum import filtered_modes, transform
+from shapedecon.measurement.calibration.window import make_window
+from shapedecon.measurement.frame import frame_of
+from shapedecon.measurement.psf_table import PsfImage
+from shapedecon.measurement.stamp import prepare_stamp
+from tests.algebra.helpers import lopsided
+from tests.measurement.helpers import MOFFAT, PSF, convolved_in_pixels, draw, settings
+
+NONE = np.empty((0, 0))
+
+
+@pytest.mark.parametrize("jacobian", [np.eye(2), np.array([[1.05, 0.08], [0, 1 / 1.05]])])
+def test_the_windows_give_the_true_galaxys_modes(jacobian):
+    galaxy, frame = lopsided(np.random.default_rng(1), 4, 3.3), frame_of(jacobian)
+    stamp = convolved_in_pixels(galaxy, PSF, (31.3, 32.4), (64, 64))
+    window = make_window(PsfImage(PSF.draw((41, 41)), 20.0, 20.0, 1.0), 3.3, frame, NONE)
+    modes = filtered_modes(transform(stamp.copy(), 31.3, 32.4, 3.3, frame), window.inverse, 3.3)
+    assert from_square(modes, 5) == pytest.approx(galaxy.transformed(jacobian, 5).coeffs, abs=1e-6)
+
+
+@pytest.mark.parametrize("mask", [False, True], ids=["drawn in Fourier space", "drawn in pixels"])
+def test_added_noise_has_the_images_covariance_turned_by_90_degrees(mask):
+    rng, frame = np.random.default_rng(2), frame_of(np.eye(2))
+    window = make_window(PsfImage(draw(MOFFAT.shear(g1=0.2)), 23.5, 23.5, 1.0), 3.5, frame, NONE)
+    weights = np.ones((48, 48))
+    weights[:, 25] = 1 - mask
+    real, added = [], []
+    for key in range(3000):
+        stamp = prepare_stamp(rng.normal(size=(48, 48)), weights, 1.0, NONE)
+        modes = filtered_modes(transform(stamp.data, 23.2, 24.0, 3.5, frame), window.inverse, 3.5)
+        real.append(from_square(modes.T, 3))
+        added.append(from_square(turned_noise_modes(stamp, 23.2, 24.0, window, frame, np.uint64(key)), 3))
+    assert np.std(real, axis=0)[3] < 0.85 * np.std(real, axis=0)[5]
+    assert np.std(added, axis=0) == pytest.approx(np.std(real, axis=0), rel=0.06)
+    if not mask:
+        assert np.std(real, axis=0)[0] == pytest.approx(window.flux_noise, rel=0.04)
+
+
+def test_the_generator_is_white():
+    values = white_noise(np.uint64(5), 400_000, 2.0)
+    assert (values.mean(), values.std()) == pytest.approx((0, 2), abs=0.01)
+    assert abs(np.corrcoef(values[1:], values[:-1])[0, 1]) < 0.005
+
+
+@pytest.mark.parametrize("flux", [60.0, 1e4], ids=["on the cuts", "bright"])
+def test_the_response_equals_finite_differences_of_sheared_images(flux):
+    galaxy = galsim.Exponential(half_light_radius=1.2).shear(g1=0.3, g2=0.2) + galsim.Gaussian(
+        sigma=1.0, flux=0.4
+    ).shift(1.5, -0.5)
+    shears = [(0, 0), (0.005, 0), (-0.005, 0), (0, 0.005), (0, -0.005)]
+    stamps = [draw(galsim.Convolve(galaxy.shear(g1=a, g2=b), MOFFAT), (0.3, -0.2)) for a, b in shears]
+    # Noise is scaled down and the cuts up, so that the added noise is negligible and the cuts still act.
+    config = settings(
+        calibration__damping=1e5,
+        calibration__snr_min=6e4,
+        calibration__snr_width=3e4,
+        calibration__size_min=0.3,
+    )
+    rows = deconvolve(flux * np.array(stamps), draw(MOFFAT), order=2, noise=1e-4, config=config)
+    assert 0.05 < rows["CAL_WEIGHT"][0] < 0.95
+    for i in (1, 2):
+        e = rows[f"CAL_E{i}"]
+        response = rows[f"CAL_R{i}1"][0], rows[f"CAL_R{i}2"][0]
+        assert response == pytest.approx(
+            ((e[1] - e[2]) / 0.01, (e[3] - e[4]) / 0.01), abs=2e-4 * rows["CAL_R11"][0]
+        )
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_shear_acts_about_the_fixed_origin(seed):
+    """Noise moves the centre off the origin. Without the term for that, R is wrong by percents."""
+    rng = np.random.default_rng(seed)
+    signal = Shapelet(7 * lopsided(rng, 4, 1.0).coeffs / 0.282, 1.0).translated(0.2, -0.25, order=9)
+    noise = Shapelet(0.7 * rng.normal(size=55), 1.0)
+    responsive = Shapelet(signal.coeffs - noise.coeffs, 1.0)
+
+    def estimate(g1, g2):
+        change = responsive.sheared(g1, g2).coeffs - responsive.with_order(11).coeffs
+        result = np.zeros(7)
+        squares = to_square(signal.with_order(11).coeffs + change), to_square(noise.with_order(11).coeffs)
+        assert add_estimate(*squares, 1.0, Weighting(10.0, 6.0, 3.0, 0.5, 1.0), result)
+        return result
+
+    differences = [(estimate(*g) - estimate(*-g))[E1 : E1 + 2] / 2e-4 for g in 1e-4 * np.eye(2)]
+    response = estimate(0, 0)[R11 : R11 + 4].reshape(2, 2)
+    assert abs(response).max() > 0.02
+    assert response == pytest.approx(np.transpose(differences), abs=1e-5)
