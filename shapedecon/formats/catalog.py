@@ -76,7 +76,7 @@ def read_catalog(path: PathName, columns: Iterable[str] | None = None) -> Catalo
     with open_catalog(path) as file:
         names = None if columns is None else list(columns)
         table = file.table("CATALOG")
-        if names is None:
+        if names != []:
             verify(table)
         rows = np.empty(len(table), []) if names == [] else _decoded(table.read(columns=names))
         bins, inputs, bits, notes = (read_table(file, name) for name in ("BINS", "INPUTS", "BITS", "NOTES"))

@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby, pairwise
 from typing import Any, Literal
 
@@ -97,6 +97,8 @@ class Plan:
     tiles: tuple[PlannedTile, ...]
     software: str = ""
     fingerprint: str = ""  # of the request and the state of its files
+    # The choices as its file has them, without the configuration keys that later releases add.
+    as_written: Mapping[str, Any] | None = field(default=None, compare=False)
 
 
 def choices_to_dict(choices: Choices) -> dict[str, Any]:
@@ -175,11 +177,13 @@ def read_plan(path: PathName) -> Plan:
         raise InputError(path, "its list of tiles is damaged", _TUNE_AGAIN) from None
     if len(entries) != _entry(document, "tile_count", int, path) or not entries:
         raise InputError(path, f"lists {len(entries)} tiles, not {document['tile_count']}", _TUNE_AGAIN)
+    choices = choices_from_dict(document, path)
     return Plan(
-        choices_from_dict(document, path),
+        choices,
         tuple(_planned_tile(entry, path) for entry in entries),
         str(document.get("software", "")),
         str(document.get("fingerprint", "")),
+        {name: document[name] for name in choices_to_dict(choices)},
     )
 
 

@@ -44,7 +44,8 @@ def fingerprint(request: Any, files: Iterable[FileState]) -> str:
 
 def plan_digest(plan: Plan) -> str:
     """What parts must share to be merged."""
-    return digest(choices_to_dict(plan.choices), [astuple(planned.tile) for planned in plan.tiles])
+    choices = plan.as_written or choices_to_dict(plan.choices)
+    return digest(choices, [astuple(planned.tile) for planned in plan.tiles])
 
 
 def rows_digest(choices: Choices) -> str:

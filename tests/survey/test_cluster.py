@@ -1,6 +1,7 @@
 """A real Dask scheduler and worker processes, on loopback only."""
 
 import json
+import socket
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -74,7 +75,11 @@ def test_a_worker_and_then_the_scheduler_die_part_way(survey, cluster, tmp_path)
     assert data_of(output) == survey.data
 
 
-def test_a_missing_scheduler_file_or_library_gets_one_message(small, monkeypatch):
+def test_a_missing_scheduler_or_library_gets_one_message(small, monkeypatch):
+    with socket.socket() as deaf, dask.config.set(QUICK):
+        deaf.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{deaf.getsockname()[1]}"
+        assert "no Dask scheduler answers" in refusal(*small, "--scheduler", address)
     assert "neither an address nor a scheduler file" in refusal(*small, "--scheduler", "scheduler.json")
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert "needs Dask distributed" in refusal(*small, "--scheduler", "scheduler.json")

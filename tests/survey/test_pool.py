@@ -6,6 +6,7 @@ import pytest
 
 from shapedecon.errors import InputError
 from shapedecon.formats.tile_list import Tile
+from shapedecon.survey import execution
 from shapedecon.survey.execution import Executor, Failures, TilesFailedError
 from shapedecon.survey.pool import WorkerLostError, parallel_map
 
@@ -33,6 +34,13 @@ def test_a_failure_is_raised_and_leaves_no_worker(task, error):
     with pytest.raises(error):
         parallel_map(troubled, [1, task, 2, 4], 2)
     assert not multiprocessing.active_children()
+
+
+def test_a_worker_with_other_software_stops_the_run(monkeypatch):
+    monkeypatch.setattr(execution, "software", os.getpid)
+    refused = pytest.raises(InputError, match="Start the workers from the same environment")
+    with refused, Executor(2, None).outcomes(troubled, [1, 2], small=False) as outcomes:
+        next(outcomes)
 
 
 def test_tiles_fail_one_by_one():
