@@ -18,7 +18,7 @@ from shapedecon.formats.catalog_layout import BIT_COLUMNS, HEADER_CARDS, TABLES
 from shapedecon.formats.plan import OUTCOMES, Bin
 
 PAGES = [Path(__file__).resolve().parents[1] / "docs" / name for name in ("configuration.md", "formats.md")]
-PLACE = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end of table -->)", re.DOTALL)
+PLACE = re.compile(r"(<!-- table: ([^>]+) -->\n).*?(<!-- end of table -->)", re.DOTALL)
 VECTORS = (*COEFFICIENT_COLUMNS, "GUESSES", "SIGNIFICANT")
 TYPES = {"b1": "logical", "S": "text", "i2": "int16", "i4": "int32", "i8": "int64"}
 TYPES |= {"f4": "float32", "f8": "float64"}
@@ -55,7 +55,7 @@ def tables() -> dict[str, str]:
             ("value", "name", "meaning"), [(b.value, f"`{b.name}`", b.description) for b in bits]
         )
     bin_keys = {key.name: key.description for key in declared_keys(Bin)}
-    for name, meanings in (("card", HEADER_CARDS), ("outcome", OUTCOMES), ("key", bin_keys)):
+    for name, meanings in (("card", HEADER_CARDS), ("outcome", OUTCOMES), ("bin key", bin_keys)):
         made[f"{name}s"] = markdown(
             (name, "meaning"), [(f"`{word}`", text) for word, text in meanings.items()]
         )
