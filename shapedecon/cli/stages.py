@@ -159,6 +159,8 @@ def carry_out(
 def _print(text: str) -> None:
     try:
         click.echo(text)
+    except BrokenPipeError:
+        raise  # click ends quietly
     except OSError as error:
         raise OutputError("standard output", f"cannot be written: {error.strerror}", "Use --quiet.") from None
 

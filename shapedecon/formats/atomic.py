@@ -13,6 +13,7 @@ from shapedecon.errors import OutputError
 PathName = str | os.PathLike[str]
 
 _TOKEN_BYTES = 4
+_COMPRESSED = (".gz", ".bz2", ".xz", ".zip", ".fz")
 
 
 def output_error(path: PathName, error: OSError) -> OutputError:
@@ -28,6 +29,9 @@ def output_error(path: PathName, error: OSError) -> OutputError:
 
 def output_target(path: PathName) -> Path:
     """The file that writing to `path` replaces: links are followed, folders and devices refused."""
+    if (suffix := Path(path).suffix).lower() in _COMPRESSED:
+        cause = f"would not be compressed, though its name ends in {suffix}"
+        raise OutputError(path, cause, "Drop that suffix, and compress the file afterwards.")
     target = Path(os.path.realpath(path))
     try:
         if target.exists() and not target.is_file():

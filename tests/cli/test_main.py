@@ -61,6 +61,7 @@ def test_a_wrong_key_or_value_gets_one_message(run):
     assert "Did you mean `order.max`" in refusal(*run, "--set", "order.maxx=4")
     assert "rising numbers" in refusal(*run, "--set", "binning.mag_edges=[22, 20]")
     assert "no such file" in refusal(*run, "--config", "absent.yaml")
+    assert "would not be compressed" in refusal(*run, "-o", "out.fits.gz")
     assert "is a folder" in refusal(*run, "-o", ".")
     assert "cannot be written" in refusal(*run, "-o", "a.fits/out.fits")
 
