@@ -14,7 +14,7 @@ from shapedecon.shear.mean import mean_shear
 from shapedecon.simulation.files import write_simulation
 from shapedecon.simulation.population import Population
 from shapedecon.simulation.rings import Rings
-from tests.simulation.helpers import run_simulation, shapedecon
+from tests.simulation.helpers import run_simulation, shapedecon, skip_rendering
 
 MARKUP = "<script>'\"&$\\frac{$é"
 PNG = b"\x89PNG"
@@ -83,7 +83,8 @@ def test_names_and_ids_stay_text(tmp_path):
     assert ids[3] in Page(output).text and "script" not in Page(output).tags
 
 
-def test_the_page_survives_stamps_that_are_touched_replaced_or_gone(tmp_path):
+def test_the_page_survives_stamps_that_are_touched_replaced_or_gone(tmp_path, monkeypatch):
+    skip_rendering(monkeypatch)
     catalog, stamps = run_batch(tmp_path, lambda batch: batch), tmp_path / "stamps.fits"
     os.utime(stamps, (0, 0))
     assert "has changed since the run" in shapedecon("report", catalog, "--id", 3).stderr

@@ -18,3 +18,8 @@ def run_simulation(simulation, folder, *overrides):
     stamps, psf = write_simulation(simulation, folder)
     run([stamps], psf, output=folder / "catalog.fits", config=load_config(None, overrides), workers=1)
     return folder / "catalog.fits"
+
+
+def skip_rendering(monkeypatch):
+    """Rendering takes most of a report's time; tests of its words can leave that to the others."""
+    monkeypatch.setattr("shapedecon.report.markup.png_bytes", lambda figure: b"")

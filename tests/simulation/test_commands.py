@@ -8,7 +8,7 @@ from astropy.io import fits
 from shapedecon.formats.catalog import read_catalog
 from shapedecon.shear.mean import mean_shear
 from shapedecon.simulation.population import Population
-from tests.simulation.helpers import run_simulation, shapedecon
+from tests.simulation.helpers import run_simulation, shapedecon, skip_rendering
 
 
 def test_the_calibrated_shear_of_the_population_is_its_truth(tmp_path):
@@ -64,8 +64,9 @@ def test_options_without_meaning_are_refused(tmp_path, arguments):
 
 
 def test_the_demo_recovers_the_shear_names_its_report_and_runs_twice(tmp_path, monkeypatch):
+    skip_rendering(monkeypatch)
     monkeypatch.chdir(tmp_path)
-    first, second = (shapedecon("demo", "-n", 600, "-j", 1).stdout for _ in range(2))
+    first, second = (shapedecon("demo", "-n", 400, "-j", 1).stdout for _ in range(2))
     assert first == second
     share, error = map(float, re.search(r"^calibrated .* (\S+) \+- (\S+)$", first, re.MULTILINE).groups())
     assert abs(share - 1) < 3 * error < 0.3

@@ -10,7 +10,7 @@ from shapedecon.formats.native_psf import read_psf
 from shapedecon.stars.candidates import Status
 from shapedecon.stars.residuals import mean_residuals
 from shapedecon.stars.solver import NormalEquations, Star
-from tests.simulation.helpers import shapedecon
+from tests.simulation.helpers import shapedecon, skip_rendering
 from tests.stars.helpers import SIDE, draw, star_field, true_psf, write_stars
 
 SPOILT = {"galaxy": 0, "binary": 1, "saturated": 2, "cosmic ray": 3, "blank": 4, "core masked": 5, "faint": 6}
@@ -104,14 +104,18 @@ def test_held_out_stars_do_not_enter_the_fit(stars, tmp_path):
     assert (second.stars["CHI2"] != first.stars["CHI2"])[held_out].all()
 
 
-def test_the_report_passes_the_field_and_notices_a_model_that_is_too_stiff(fitted, stars, tmp_path):
+def test_the_report_passes_the_field_and_notices_a_model_that_is_too_stiff(
+    fitted, stars, tmp_path, monkeypatch
+):
     assert "can be trusted" in shapedecon("report", fitted[0].with_name("psf.fits")).stdout
     assert "held out" in fitted[0].with_name("psf.html").read_text()
+    skip_rendering(monkeypatch)
     fit(write_stars(tmp_path / "stars.fits", *stars), "--degree", 0, "--order", 8)
     assert "held-out stars" in shapedecon("report", tmp_path / "psf.fits").stdout
 
 
-def test_run_takes_each_objects_psf_from_the_field(fitted, stars, tmp_path):
+def test_run_takes_each_objects_psf_from_the_field(fitted, stars, tmp_path, monkeypatch):
+    skip_rendering(monkeypatch)
     path, catalog = fitted[0], tmp_path / "catalog.fits"
     shapedecon(
         "run", path, "--psf", path.with_name("psf.fits"), "-o", catalog, "-j1", "--set", "order.fixed=2"
@@ -123,7 +127,8 @@ def test_run_takes_each_objects_psf_from_the_field(fitted, stars, tmp_path):
     assert "held-out stars" in catalog.with_suffix(".html").read_text()
 
 
-def test_stars_without_positions_give_one_psf(stars, tmp_path):
+def test_stars_without_positions_give_one_psf(stars, tmp_path, monkeypatch):
+    skip_rendering(monkeypatch)
     fits.HDUList([fits.PrimaryHDU(), *map(fits.ImageHDU, stars[0][50:54])]).writeto(tmp_path / "stars.fits")
     field, printed = fit(tmp_path / "stars.fits", "--stars", "--order", 4)
     assert (field.degree, field.order) == (0, 4) and "4 candidates" in printed

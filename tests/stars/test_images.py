@@ -5,7 +5,7 @@ from astropy.io import fits
 
 from shapedecon.algebra.model import Shapelet
 from shapedecon.formats.native_psf import read_psf
-from tests.simulation.helpers import shapedecon
+from tests.simulation.helpers import shapedecon, skip_rendering
 
 
 def psf(sigma=2.0):
@@ -38,7 +38,8 @@ def test_the_model_is_the_psf_with_its_pixel_and_the_image_is_kept(tmp_path, ove
 
 
 @pytest.mark.parametrize("layout", ["cube", "hdus"])
-def test_many_images_give_one_model_each_and_a_blank_one_keeps_its_row(tmp_path, layout):
+def test_many_images_give_one_model_each_and_a_blank_one_keeps_its_row(tmp_path, layout, monkeypatch):
+    skip_rendering(monkeypatch)
     planes = np.array([image(1.6), 0 * image(), image(2.4)])
     hdus = [fits.PrimaryHDU(planes)] if layout == "cube" else [fits.PrimaryHDU(), *map(fits.ImageHDU, planes)]
     fits.HDUList(hdus).writeto(tmp_path / "images.fits")
@@ -50,7 +51,8 @@ def test_many_images_give_one_model_each_and_a_blank_one_keeps_its_row(tmp_path,
     assert "can be trusted" in shapedecon("report", tmp_path / "psf.fits").stdout
 
 
-def test_a_model_of_too_low_an_order_fails_its_report(tmp_path):
+def test_a_model_of_too_low_an_order_fails_its_report(tmp_path, monkeypatch):
+    skip_rendering(monkeypatch)
     fits.writeto(tmp_path / "image.fits", image(1.2) + 6 * image(4))
     shapedecon("psf", "fit", tmp_path / "image.fits", "-o", tmp_path / "psf.fits", "--order", 0)
     assert "Do not trust this PSF" in shapedecon("report", tmp_path / "psf.fits").stdout
