@@ -4,6 +4,7 @@
 
 input:
   background: 1000   # SDSS adds this to every pixel, to store them unsigned
+  fill_value: 1000   # and outside the galaxy's footprint there is nothing else, not even noise
   noise: 5.916       # the square root of the sky variance, 35; the stamps hold too little sky to tell
 
 psf:

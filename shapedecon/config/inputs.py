@@ -30,6 +30,9 @@ class InputConfig:
     background: float | Literal["estimate"] | None = key(
         None, "level to subtract from every pixel, or `estimate`; by default what the file states, else 0"
     )
+    fill_value: float | None = key(
+        None, "value that fills regions without data; blocks of 3 x 3 or more such pixels are masked"
+    )
     noise: float | None = key(
         None, "pixel rms, in place of the input's own; not used with a weight map", above=0
     )

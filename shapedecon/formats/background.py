@@ -1,13 +1,14 @@
-"""The sky level of stamps, from the pixels along their borders."""
+"""The sky of stamps: its level along their borders, and regions where a constant stands in for it."""
 
 from functools import lru_cache
 
 import numpy as np
 
-from shapedecon.records import Floats, ImageStack, Integers
+from shapedecon.records import Floats, ImageStack, Integers, StampBatch
 
 MASKED_BELOW = -1e29
 _CLIP_SIGMAS = 3.0
+_NOISE_TOLERANCE = 1.3
 _QUARTILES_TO_SIGMA = 1 / 1.349
 
 
@@ -43,6 +44,46 @@ def subtract(pixels: ImageStack, levels: Floats | float) -> ImageStack:
         levels = np.repeat(levels, np.diff(pixels.offsets))
     with np.errstate(all="ignore"):
         return ImageStack(pixels.values - levels, pixels.shapes)
+
+
+def mask_filled(pixels: ImageStack, value: float) -> None:
+    """Mask the blocks of 3 x 3 pixels that equal `value`. Single pixels may equal it by chance."""
+    for index in np.flatnonzero(pixels.shapes.min(axis=1) >= 3).tolist():
+        image = pixels[index]
+        # Single precision holds neither 1e30 nor -999.9 exactly.
+        equal = np.abs(image - value) <= 1e-7 * abs(value)
+        if equal.any():
+            ny, nx = image.shape
+            shifts = [np.s_[y : ny - 2 + y, x : nx - 2 + x] for y in range(3) for x in range(3)]
+            blocks = np.logical_and.reduce([equal[shift] for shift in shifts])
+            for shift in shifts:
+                image[shift][blocks] = np.nan
+
+
+def sky_notes(stamps: StampBatch, noise_is_measured: bool) -> list[str]:
+    """Sentences if the borders of most stamps contradict the stated background or noise."""
+    pixels, weights = stamps.pixels, stamps.weights
+    levels, scatters = border_levels(pixels, weights)
+    # The few border pixels of a stamp that is mostly masked tell nothing.
+    for index in range(len(stamps)):
+        if 2 * np.isfinite(pixels[index]).sum() < pixels[index].size:
+            scatters[index] = np.nan
+    with np.errstate(all="ignore"):
+        offset = np.abs(levels) > 3 * scatters
+        stated = stamps.objects.noise if weights is None else border_levels(weights, weights)[0] ** -0.5
+        ratios = (scatters / stated)[np.abs(levels) < scatters]
+    if offset.sum() > len(stamps) / 2:
+        level = np.median(levels[offset])
+        return [f"The stamps' borders lie at {level:.4g}, not 0: set input.background, or shapes are wrong."]
+    ratios = ratios[np.isfinite(ratios)]
+    if noise_is_measured or len(ratios) <= len(stamps) / 2:
+        return []
+    if 1 / _NOISE_TOLERANCE < np.median(ratios) < _NOISE_TOLERANCE:
+        return []
+    return [
+        f"The sky scatters {np.median(ratios):.2g} times as much as the input's noise says, so errors are "
+        "wrong; check input.weight_type, or set noise.correlation=measure."
+    ]
 
 
 @lru_cache(maxsize=64)

@@ -13,10 +13,11 @@ from typing import IO, Self
 
 from shapedecon.config.text import open_unpacked
 from shapedecon.errors import InputError
-from shapedecon.formats.fits_hdu import BLOCK_BYTES, COPY_AGAIN, READ_BYTES, Extent, Hdu, data_bytes
+from shapedecon.formats.fits_hdu import BLOCK_BYTES, COPY_AGAIN, READ_BYTES, Extent, Hdu, Stream, data_bytes
 from shapedecon.formats.fits_header import CARD_BYTES, Header
-from shapedecon.formats.fits_image import CompressedImageHdu, ImageHdu
+from shapedecon.formats.fits_image import ImageHdu
 from shapedecon.formats.fits_table import TableHdu
+from shapedecon.formats.fits_tiles import CompressedImageHdu
 
 _MAX_HEADER_BLOCKS = 5000
 _END_CARD = re.compile(rb"(?:.{%d})*?END[ \0]{5}" % CARD_BYTES, re.DOTALL)
@@ -38,7 +39,7 @@ class FitsFile:
         if not is_fits(path):
             cause = "is not a FITS file" if self.path.stat().st_size else "is empty"
             raise InputError(path, cause, "Is it the right file?")
-        self._stream = _open_plain(self.path)
+        self._stream = Stream(_open_plain(self.path))
         try:
             self.hdus = list(self._scan())
         except BaseException:
@@ -101,7 +102,7 @@ class FitsFile:
         return hdu
 
     def _scan(self) -> Iterator[Hdu]:
-        size = os.fstat(self._stream.fileno()).st_size
+        size = os.fstat(self._stream.file.fileno()).st_size
         start = index = 0
         while start < size:
             cards = self._header_bytes(start, index)
@@ -117,16 +118,17 @@ class FitsFile:
 
     def _header_bytes(self, start: int, index: int) -> bytes:
         """The blocks of the header at `start`; none if only padding is left."""
-        self._stream.seek(start)
-        blocks = [self._stream.read(BLOCK_BYTES)]
+        file = self._stream.file
+        file.seek(start)
+        blocks = [file.read(BLOCK_BYTES)]
         if index and not b"XTENSION".startswith(blocks[0][:8].upper()):
-            if not (blocks[0] + self._stream.read(READ_BYTES)).strip(b"\0 \r\n") and not self._stream.read(1):
+            if not (blocks[0] + file.read(READ_BYTES)).strip(b"\0 \r\n") and not file.read(1):
                 return b""
             raise InputError(self.path, f"is damaged: what follows HDU {index - 1} is no header", COPY_AGAIN)
         while len(blocks[-1]) == BLOCK_BYTES and len(blocks) < _MAX_HEADER_BLOCKS:
             if _END_CARD.match(blocks[-1]):
                 return b"".join(blocks)
-            blocks.append(self._stream.read(BLOCK_BYTES))
+            blocks.append(file.read(BLOCK_BYTES))
             if blocks[-1].startswith(b"XTENSION"):
                 break
         raise InputError(self.path, f"is cut short or damaged: header {index} has no end", COPY_AGAIN)

@@ -20,11 +20,34 @@ READ_BYTES = 1 << 23
 COPY_AGAIN = "Copy or write the file again."
 
 
+class Stream:
+    """An open file, which CFITSIO opens too if it has compressed tiles."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file = file
+        self._cfitsio: Any = None
+
+    @property
+    def cfitsio(self) -> Any:
+        if self._cfitsio is None:
+            import fitsio
+
+            # By descriptor, since CFITSIO gives brackets and other characters in a path a meaning.
+            self._cfitsio = fitsio.FITS(f"/dev/fd/{self.file.fileno()}")
+        return self._cfitsio
+
+    def close(self) -> None:
+        if self._cfitsio is not None:
+            self._cfitsio.close()
+            self._cfitsio = None
+        self.file.close()
+
+
 @dataclass(frozen=True)
 class Extent:
     """The place of an HDU in its file."""
 
-    stream: IO[bytes]
+    stream: Stream
     index: int
     header_start: int
     data_start: int
@@ -134,7 +157,7 @@ class Hdu:
     def _fill(self, view: memoryview, offset: int) -> None:
         while len(view):
             try:
-                count = os.preadv(self.extent.stream.fileno(), [view], offset)
+                count = os.preadv(self.extent.stream.file.fileno(), [view], offset)
             except OSError as error:
                 raise self.error(f"cannot be read ({error.strerror})", "Check the disk.") from None
             if not count:

@@ -31,6 +31,8 @@ class _Field(NamedTuple):
 class TableHdu(Hdu):
     """A binary or ASCII table. Column names are in upper case, numbers in native order, text is str."""
 
+    notes: tuple[str, ...] = ()
+
     def __len__(self) -> int:
         return self.header.integer("NAXIS2") if self._row_bytes else 0
 
@@ -63,12 +65,19 @@ class TableHdu(Hdu):
         stored = self._stored(fields, self._indices(rows))
         return {name: self._decode(name, field, stored[name]) for name, field in fields.items()}
 
-    def heap_spans(self, name: str) -> Integers:
+    def heap_spans(self, name: str, rows: Integers) -> Integers:
         """Length and offset in the heap of each row of a column of varying length, checked."""
         field = self._field(name)
         if not field.in_heap:
             raise self.header.damaged(f"TFORM{field.number}", "an array of varying length")
-        return self._checked_spans(name, field, self._stored({name: field}, self._indices(None))[name])
+        return self._checked_spans(name, field, self._stored({name: field}, rows)[name])
+
+    def heap_bytes(self, name: str, rows: Integers) -> list[bytes]:
+        """The stored bytes of each row of a column of varying length."""
+        lengths, offsets = self.heap_spans(name, rows).T
+        sizes = lengths * np.dtype(_TYPES[self._field(name).code]).itemsize
+        content = self.read_spans(self._heap_start + offsets, sizes, np.dtype("u1"))
+        return [part.tobytes() for part in np.split(content, np.cumsum(sizes))[:-1]]
 
     def _stored(self, fields: dict[str, _Field], indices: Integers) -> dict[str, NDArray[Any]]:
         stored = {
@@ -184,7 +193,7 @@ class TableHdu(Hdu):
             raise self.error(f"has entries of {name} that point outside its data")
         return stored.astype(np.int64)
 
-    @property
+    @cached_property
     def _heap_start(self) -> int:
         table_bytes = self._row_bytes * len(self)
         return self.header.integer("THEAP", table_bytes, low=table_bytes)

@@ -65,6 +65,7 @@ class ImageStamps(StampSource):
             catalog = ObjectTable(table, IMAGE_ROLES, self._columns)
             values = catalog.read(slice(None))
         self.details["catalogue"] = f"{path}: {catalog.summary}"
+        self._notes += table.notes
         if "id" not in catalog:
             self._notes.append(f"{path.name} has no ID column, so IDs count its rows from 1.")
         if "x" in catalog and not (config.columns.ra and not config.columns.x):
@@ -159,7 +160,12 @@ class ImageStamps(StampSource):
 
     def _estimated_levels(self, rows: Integers, pixels: ImageStack, weights: ImageStack | None) -> Floats:
         """From the border of a box twice as wide as the stamp, which the galaxy's wings hardly reach."""
-        return np.array([border_levels(*self._cut(row, 2 * self._sides[row]))[0][0] for row in rows[:, None]])
+        levels = np.empty(len(rows))
+        for index, row in enumerate(rows[:, None]):
+            box, box_weights = self._cut(row, 2 * self._sides[row])
+            self._mask_filled(box)
+            levels[index] = border_levels(box, box_weights)[0][0]
+        return levels
 
     def _cut(self, rows: Integers, sides: Integers) -> tuple[ImageStack, ImageStack | None]:
         shapes, total = np.stack([sides, sides], axis=1), int(np.sum(sides**2))

@@ -25,7 +25,8 @@ from shapedecon.formats.psfs import open_psf, psf_for
 from shapedecon.formats.stamps import READERS as STAMP_READERS
 from shapedecon.formats.stamps import StampSource, duplicate_ids, open_stamps
 from shapedecon.formats.tables import open_table
-from shapedecon.formats.text_table import MAX_TEXT_BYTES, TextTable
+from shapedecon.formats.text_columns import TextTable
+from shapedecon.formats.text_table import MAX_TEXT_BYTES
 from shapedecon.formats.wcs import has_wcs, read_wcs_file
 from shapedecon.limits import MAX_CONFIG_BYTES, MAX_STAMP_SIDE
 from shapedecon.records import Floats
@@ -78,9 +79,9 @@ def _stamps(path: Path, config: Config, psf: Path | None) -> Finding:
         finding = Finding(
             source.kind, "INPUT", {"objects": str(len(source)), **source.details}, [*source.notes]
         )
-        ids = ", ".join(map(str, source.ids(np.arange(min(len(source), 3)))))
+        ids = ", ".join(map(str, source.ids(np.arange(min(len(source), 3))))) + ", ..." * (len(source) > 3)
         finding.facts |= {
-            "IDs": f"{'text' if source.id_dtype.kind == 'U' else 'integers'}: {ids}{', ...' * (len(source) > 3)}",
+            "IDs": f"{'text' if source.id_dtype.kind == 'U' else 'integers'}: {ids}",
             "MAG": _range(objects.mag),
             "RA": _range(objects.ra),
             "DEC": _range(objects.dec),
@@ -164,7 +165,7 @@ def _table(path: Path, hdu: str | None, config: Config) -> Finding:
         else []
     )
     kind = table.kind if isinstance(table, TextTable) else "FITS"
-    return Finding(f"a table of objects ({kind})", " or ".join(uses), facts, notes)
+    return Finding(f"a table of objects ({kind})", " or ".join(uses), facts, [*notes, *table.notes])
 
 
 def _text(path: Path, config: Config) -> Finding:

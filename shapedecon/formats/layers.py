@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from shapedecon.config.inputs import InputConfig
 from shapedecon.errors import InputError
 from shapedecon.formats.fits_file import FitsFile
-from shapedecon.formats.fits_hdu import READ_BYTES, Extent, Hdu, as_floats
-from shapedecon.formats.fits_image import CompressedImageHdu, ImageHdu
+from shapedecon.formats.fits_hdu import READ_BYTES, Extent, Hdu, Stream, as_floats
+from shapedecon.formats.fits_image import ImageHdu
+from shapedecon.formats.fits_tiles import CompressedImageHdu
 from shapedecon.formats.neighbours import Mask
 from shapedecon.records import Floats
 
@@ -77,7 +78,7 @@ class Plane:
         except OSError as error:
             remedy = "Set TMPDIR to a folder with room for it, or unpack it with funpack."
             raise hdu.error(f"cannot be unpacked ({error.strerror})", remedy) from None
-        copy = Hdu(hdu.header, Extent(self._unpacked, hdu.index, 0, 0, self._unpacked.tell()))
+        copy = Hdu(hdu.header, Extent(Stream(self._unpacked), hdu.index, 0, 0, self._unpacked.tell()))
         return lambda starts, lengths: copy.read_spans(starts, lengths, np.dtype(dtype))
 
 

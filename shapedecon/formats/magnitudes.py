@@ -24,7 +24,7 @@ class MagnitudeTable:
             )
         table.require("mag", "magnitude")
         values = table.read(slice(None))
-        self.summary = table.summary
+        self.summary, self.notes = table.summary, table.table.notes
         self._ids, self._magnitudes = values["id"], values["mag"]
         self._sorted: dict[bool, tuple[NDArray[Any], Floats]] = {}
         ids, magnitudes = self._in_order(as_text=self._ids.dtype.kind == "U")

@@ -28,8 +28,14 @@ CATALOG_ROLES: Roles = {
     "dec": ("DEC", "DELTA_J2000", "DELTAWIN_J2000", "DEJ2000", "DECJ2000", "DEC_DEG"),
 }
 MISSING_MAGNITUDE = 90.0  # SExtractor writes 99; others -99 or -9999
+MISSING_WORDS = frozenset(("", "-", "--", "na", "n/a", "#n/a", "null", "none", "\\n", "indef"))
 _SCAN_ROWS = 1 << 16
 _ELEMENT = re.compile(r"(.+)\[([0-9]{1,6})\]")
+
+
+def plain_name(name: str) -> str:
+    """A column's name in upper case, with underscores between its words."""
+    return "_".join(name.upper().split())
 
 
 class UserTable(Protocol):
@@ -37,6 +43,9 @@ class UserTable(Protocol):
 
     @property
     def names(self) -> tuple[str, ...]: ...
+
+    @property
+    def notes(self) -> Sequence[str]: ...
 
     def __len__(self) -> int: ...
 
@@ -73,12 +82,15 @@ class ObjectTable:
 
     @property
     def listing(self) -> str:
-        return f"Its columns are: {', '.join(self.table.names[:40])}."
+        return f"Its columns are: {', '.join(filter(None, self.table.names[:60]))}."
 
     @property
     def summary(self) -> str:
         """Which column plays which role."""
-        return ", ".join(f"{role} = {name}" for role, name in self.chosen.items())
+        roles: dict[str, str] = {}
+        for role, name in self.chosen.items():
+            roles.setdefault(name, role)
+        return ", ".join(f"{role} = {name}" for name, role in roles.items())
 
     def require(self, role: str, what: str) -> None:
         if role not in self.chosen:
@@ -116,7 +128,7 @@ class ObjectTable:
         return values
 
     def _given(self, role: str, given: str) -> str:
-        name = given.strip().upper()
+        name = given.upper() if given.upper() in self.table.names else plain_name(given)
         if self._split(name)[0] not in self.table.names:
             close = difflib.get_close_matches(name, self.table.names, n=1)
             remedy = f"Did you mean {close[0]}?" if close else self.listing
@@ -165,7 +177,7 @@ class ObjectTable:
         values = np.empty(len(column))
         for row, cell in enumerate(column.tolist()):
             try:
-                values[row] = float(cell or "nan")
+                values[row] = np.nan if cell.strip().lower() in MISSING_WORDS else float(cell)
             except ValueError:
                 remedy = "Write plain decimal numbers; angles are in degrees."
                 raise self.table.error(f"has {cell[:40]!r} in {name}, which is no number", remedy) from None

@@ -14,7 +14,7 @@ from shapedecon.config.inputs import ColumnsConfig, InputConfig
 from shapedecon.config.paths import companion
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
-from shapedecon.formats.background import border_levels, subtract
+from shapedecon.formats.background import border_levels, mask_filled, sky_notes, subtract
 from shapedecon.formats.fits_file import FitsFile
 from shapedecon.formats.fits_hdu import Hdu
 from shapedecon.formats.fits_header import Header
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 # Keys that would change the result, so a reader that cannot honour one refuses it.
 _SPECIFIC_KEYS = ("catalog", "hdu", "weight", "segmentation", "mask", "cutout")
 _SAMPLE = 16
-_NOISE_TOLERANCE = 1.3
 
 
 class StampSource(ABC):
@@ -108,7 +107,8 @@ class StampSource(ABC):
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """Sentences on what was assumed or looks wrong."""
-        return (*self._notes, *self._magnitude_notes(), *self._sky_notes())
+        sky = sky_notes(self.read(self.sample(_SAMPLE)), self.config.noise.correlation == "measure")
+        return (*self._notes, *self._magnitude_notes(), *sky)
 
     def embedded_psfs(self) -> PsfSource | None:
         return None
@@ -138,12 +138,17 @@ class StampSource(ABC):
     def read(self, rows: Integers) -> StampBatch:
         rows = np.asarray(rows, np.int64)
         pixels, weights = self._pixels(rows)
+        self._mask_filled(pixels)
         background = self.config.input.background
         if background == "estimate":
             pixels = subtract(pixels, self._estimated_levels(rows, pixels, weights))
         elif np.any(levels := self._stated_levels(rows) if background is None else background):
             pixels = subtract(pixels, levels)
         return StampBatch(self.objects(rows), pixels, weights)
+
+    def _mask_filled(self, pixels: ImageStack) -> None:
+        if self.config.input.fill_value is not None:
+            mask_filled(pixels, self.config.input.fill_value)
 
     def _stated_levels(self, rows: Integers) -> Floats | float:
         """The background that the file says is still in its pixels."""
@@ -236,6 +241,7 @@ class StampSource(ABC):
         path, hdu = self._companion(self.config.input.magnitudes)
         table = read_magnitudes(path, hdu, self.config.input.columns)
         self.details["magnitudes"] = f"{path}: {table.summary}"
+        self._notes += table.notes
         return table
 
     def sample(self, size: int) -> Integers:
@@ -249,30 +255,3 @@ class StampSource(ABC):
         if matched == 1:
             return []
         return [f"About {1 - matched:.0%} of the IDs are not in the table of magnitudes."]
-
-    def _sky_notes(self) -> list[str]:
-        """What the borders of a few stamps say about the stated background and noise."""
-        batch = self.read(self.sample(_SAMPLE))
-        levels, scatters = border_levels(batch.pixels, batch.weights)
-        offset = np.abs(levels) > 3 * scatters
-        if offset.sum() > len(batch) / 2:
-            level = np.median(levels[offset])
-            return [
-                f"The stamps' borders lie at {level:.4g}, not 0: set input.background, or shapes are wrong."
-            ]
-        with np.errstate(all="ignore"):
-            stated = (
-                batch.objects.noise
-                if batch.weights is None
-                else border_levels(batch.weights, batch.weights)[0] ** -0.5
-            )
-            ratios = (scatters / stated)[np.abs(levels) < scatters]
-        ratios = ratios[np.isfinite(ratios)]
-        if self.config.noise.correlation == "measure" or len(ratios) <= len(batch) / 2:
-            return []
-        if 1 / _NOISE_TOLERANCE < np.median(ratios) < _NOISE_TOLERANCE:
-            return []
-        return [
-            f"The sky scatters {np.median(ratios):.2g} times as much as the input's noise says, "
-            "so errors are wrong; check input.weight_type, or set noise.correlation=measure."
-        ]

@@ -64,7 +64,8 @@ class SkyWcs:
         except (ValueError, KeyError, MemoryError, RuntimeError) as error:
             cause = str(error).strip().splitlines()[-1]
             raise InputError(header.source, f"has a WCS that cannot be used ({cause})", _REMEDY) from None
-        if abs(reference[0, 0, 0] * reference[0, 1, 1] - reference[0, 0, 1] * reference[0, 1, 0]) == 0:
+        a, b, c, d = reference.ravel()
+        if abs(a * d - b * c) <= 1e-3 * (a * a + b * b + c * c + d * d):
             raise InputError(header.source, "has a singular WCS", _REMEDY)
 
     def to_sky(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
