@@ -164,3 +164,13 @@ def test_the_decam_stars_are_predicted_without_bias(real_data, tmp_path):
     assert field.degree == 2 and np.count_nonzero(field.stars["STATUS"] <= Status.HELD_OUT) > 100
     residuals = mean_residuals(field.stars, Status.HELD_OUT)
     assert [abs(mean) < 3 * error < 0.025 for mean, error, _ in residuals] == [True] * 3
+
+
+def test_stars_can_be_cut_from_an_image(stars, tmp_path):
+    cube = stars[0][50:110]
+    fits.writeto(tmp_path / "image.fits", np.block([list(line) for line in cube.reshape(6, 10, SIDE, SIDE)]))
+    rows = (f"{n},{n % 10 * SIDE + 17},{n // 10 * SIDE + 17}\n" for n in range(len(cube)))
+    (tmp_path / "stars.csv").write_text("ID,X_IMAGE,Y_IMAGE\n" + "".join(rows))
+    keys = (f"--set=input.catalog={tmp_path}/stars.csv", "--set=input.noise=1")
+    table = fit(tmp_path / "image.fits", "--degree", 0, "--order", 6, *keys)[0].stars
+    np.testing.assert_allclose(table["E2"], [shape(star)[2] for star in cube], atol=2e-3)
