@@ -154,7 +154,7 @@ def test_chunks_serve_neither_another_configuration_nor_force(survey, tmp_path, 
 
 
 def test_chunks_outlast_a_tile_that_is_away_for_a_while(survey, tmp_path):
-    output, tiles = tmp_path / "out.fits", [tmp_path / "away.fits", *survey.tiles[1:]]
+    output, tiles = tmp_path / "out.fits", [tmp_path / survey.tiles[0].name, *survey.tiles[1:]]
     tiles[0].symlink_to(survey.tiles[0])
     interrupted(SimpleNamespace(tiles=tiles, psf=survey.psf), output)
     tiles[0].rename(tmp_path / "elsewhere")
