@@ -46,6 +46,10 @@ class Warn(_Described):
     UNPHYSICAL_SHAPE = 64, "the distortion chi is 1 or more in modulus"
     NO_MAGNITUDE = 128, "the object has no magnitude"
     OUTSIDE_BINS = 256, "the object lies outside the bin edges and joined the nearest bin"
+    SCALE_MATCHED = (
+        512,
+        "the best scale gave an impossible shape; the object's own size fits too, and is used",
+    )
 
 
 class CalFlag(_Described):

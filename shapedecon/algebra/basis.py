@@ -9,6 +9,7 @@ from shapedecon.records import Floats
 
 # Beyond this many scales every order in use is below 1e-40; exact zeros avoid slow subnormal numbers.
 _REACH = 22.0
+_NORM = math.pi**-0.25
 
 
 @kernel
@@ -25,27 +26,40 @@ def mode_index(n1: int, n2: int) -> int:
 @kernel
 def sample_basis(order: int, positions: Floats, scale: float) -> Floats:
     """B_n(x; scale) in one dimension, indexed [n, position], by the normalised recurrence."""
-    count = positions.size
-    basis = np.empty((order + 1, count))
-    norm = math.pi**-0.25 / math.sqrt(scale)
-    for i in range(count):
+    basis = np.empty((order + 1, positions.size))
+    for i in range(positions.size):
         t = positions[i] / scale
-        basis[0, i] = norm * math.exp(-0.5 * t * t) if abs(t) < _REACH else 0.0
-    for n in range(order):
-        rise, fall = math.sqrt(2.0 / (n + 1)) / scale, math.sqrt(n / (n + 1))
-        new, current, previous = basis[n + 1], basis[n], basis[max(n - 1, 0)]
-        for i in range(count):
-            new[i] = rise * positions[i] * current[i] - fall * previous[i]
+        basis[0, i] = _NORM / math.sqrt(scale) * math.exp(-0.5 * t * t) if abs(t) < _REACH else 0.0
+    _raise_orders(basis, positions, scale)
     return basis
 
 
 @kernel
 def pixel_basis(order: int, pixels: int, centre: float, scale: float) -> Floats:
     """The basis at the centres of pixels 0, 1, ..., indexed [n, pixel]."""
-    positions = np.empty(pixels)
+    basis, positions = np.empty((order + 1, pixels)), np.empty(pixels)
     for i in range(pixels):
-        positions[i] = i - centre
-    return sample_basis(order, positions, scale)
+        positions[i], basis[0, i] = i - centre, 0.0
+    # On an even grid the ratio of neighbouring values of a Gaussian falls geometrically.
+    rate, nearest = 1.0 / (scale * scale), min(max(math.floor(centre + 0.5), 0), pixels - 1)
+    offset, curl, reach = nearest - centre, math.exp(-rate), int(_REACH * scale) + 1
+    peak = _NORM / math.sqrt(scale) * math.exp(-0.5 * rate * offset * offset)
+    for direction in (1, -1):
+        value, ratio = peak, math.exp(-rate * (0.5 + direction * offset))
+        for step in range(min(pixels - nearest if direction > 0 else nearest + 1, reach, pixels)):
+            basis[0, nearest + direction * step] = value
+            value, ratio = value * ratio, ratio * curl
+    _raise_orders(basis, positions, scale)
+    return basis
+
+
+@kernel
+def _raise_orders(basis: Floats, positions: Floats, scale: float) -> None:
+    for n in range(basis.shape[0] - 1):
+        rise, fall = math.sqrt(2.0 / (n + 1)) / scale, math.sqrt(n / (n + 1))
+        new, current, previous = basis[n + 1], basis[n], basis[max(n - 1, 0)]
+        for i in range(positions.size):
+            new[i] = rise * positions[i] * current[i] - fall * previous[i]
 
 
 @kernel

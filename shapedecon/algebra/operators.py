@@ -45,15 +45,17 @@ def variations(coeffs: Floats, order: int) -> Floats:
 def shift_matrix(order_out: int, order_in: int, distance: float) -> Floats:
     """The 1-D operator that moves a function by a finite `distance`, in units of the scale."""
     z = distance / math.sqrt(2.0)
-    matrix = np.empty((order_out + 1, order_in + 1))
+    matrix, roots = np.empty((order_out + 1, order_in + 1)), np.empty(max(order_out, order_in) + 1)
+    for n in range(roots.size):
+        roots[n] = math.sqrt(n)
     matrix[0, 0] = math.exp(-0.5 * z * z)
     for n in range(1, order_in + 1):
-        matrix[0, n] = matrix[0, n - 1] * (-z / math.sqrt(n))
+        matrix[0, n] = matrix[0, n - 1] * (-z / roots[n])
     for m in range(1, order_out + 1):
-        norm = 1.0 / math.sqrt(m)
+        norm = 1.0 / roots[m]
         matrix[m, 0] = norm * z * matrix[m - 1, 0]
         for n in range(1, order_in + 1):
-            matrix[m, n] = norm * (math.sqrt(n) * matrix[m - 1, n - 1] + z * matrix[m - 1, n])
+            matrix[m, n] = norm * (roots[n] * matrix[m - 1, n - 1] + z * matrix[m - 1, n])
     return matrix
 
 

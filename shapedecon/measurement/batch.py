@@ -98,7 +98,9 @@ def measure_batch(
         row.SNR, row.SIZE, row.NOISE = source.snr, source.size, stamp.noise
         if options.deconvolve and row.FLAGS == 0:
             guess, alpha_max = inputs.orders[index], inputs.alpha_max[index]
-            values, sigmas = deconvolve(stamp, source, convolver, frame, options.fit, guess, alpha_max, row)
+            values, sigmas = deconvolve(
+                stamp, source, convolver, 0.5 * trace, frame, options.fit, guess, alpha_max, row
+            )
             for mode in range(coeffs.shape[1] if values.size else 0):
                 coeffs[index, mode] = values[mode] if mode < values.size else 0.0
                 errors[index, mode] = sigmas[mode] if mode < values.size else 0.0

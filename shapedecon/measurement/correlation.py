@@ -51,15 +51,17 @@ def _blank_pixels(stamps: StampBatch, index: int) -> tuple[Floats, NDArray[np.bo
     stamp = prepare_stamp(np.array(stamps.pixels[index]), weights, float(stamps.objects.noise[index]), none)
     if stamp.good == 0:
         return np.zeros((1, 1)), np.zeros((1, 1), bool)
-    weight = stamp.weight if stamp.weight.size else np.ones(stamp.data.shape)
-    values = stamp.data * np.sqrt(weight)
+    values, good = (
+        stamp.white,
+        stamp.root_weight > 0 if stamp.root_weight.size else np.ones(stamp.data.shape, bool),
+    )
     smooth = ndimage.uniform_filter(values, _BOX, mode="constant")
     # Sources raise only the upper half of the distribution, and a high threshold spares the noise peaks.
-    lower, median = np.quantile(smooth[weight > 0], [0.1587, 0.5])
+    lower, median = np.quantile(smooth[good], [0.1587, 0.5])
     sources = ndimage.maximum_filter(
         smooth > median + _SOURCE_SIGMAS * (median - lower), 2 * _SOURCE_MARGIN + 1
     )
-    return values, (weight > 0) & ~sources
+    return values, good & ~sources
 
 
 def _autocorrelation(image: Floats) -> Floats:

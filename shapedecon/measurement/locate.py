@@ -83,7 +83,7 @@ def _matched_snr(stamp: Stamp, x: float, y: float, size: float, correlation: Flo
     signals, variances = np.zeros(nx), np.zeros(nx)
     for row in range(ny):
         for column in range(nx):
-            filtered = along_y[row] * along_x[column] * stamp.weight[row, column]
+            filtered = along_y[row] * along_x[column] * stamp.root_weight[row, column] ** 2
             signals[column] += filtered * stamp.data[row, column]
             variances[column] += filtered * along_y[row]
     boost, lag = 0.0 if correlation.size else 1.0, correlation.shape[0] // 2

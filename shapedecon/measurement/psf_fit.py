@@ -20,7 +20,8 @@ from shapedecon.measurement.stamp import UNIFORM, prepare_stamp
 from shapedecon.records import Floats
 
 _HIGHEST_CHOSEN_ORDER = 16
-_GOOD_RESIDUAL = 5e-4
+_GOOD_RESIDUAL, _EXACT_RESIDUAL = 2e-3, 1e-4
+_RAPID_GAIN = 4.0  # a series that converges this fast is followed to its end
 _WORTHWHILE_GAIN = 1.2  # a higher order must lower the residual by this factor, or it only fits noise
 
 
@@ -73,7 +74,7 @@ def fit_psf(
     x, y, size, chi1, chi2 = adaptive_moments(pixels)
     if math.isnan(size):
         raise _unfit("it has no single resolved peak", "Give a background-free image of a star.")
-    relative = np.ones(pixels.shape) if stamp.weighting == UNIFORM else stamp.weight
+    relative = np.ones(pixels.shape) if stamp.weighting == UNIFORM else stamp.root_weight**2
     stamp = prepare_stamp(pixels, relative, 1.0, none)
 
     def trial(n: int, beta: float) -> _Trial:
@@ -116,10 +117,13 @@ def _choose_order(best_at: Callable[[int], _Trial], pixels: Floats, x: float, y:
     trials: list[_Trial] = []
     for order in range(0, _HIGHEST_CHOSEN_ORDER + 1, 2):
         lowest, highest = scale_range(pixels, x, y, order)
-        if trials and (lowest == highest or trials[-1].residual < _GOOD_RESIDUAL):
+        if trials and (lowest == highest or trials[-1].residual < _EXACT_RESIDUAL):
             break
-        trials.append(best_at(order))
-    enough = max(_GOOD_RESIDUAL, _WORTHWHILE_GAIN * min(trial.residual for trial in trials))
+        trial = best_at(order)
+        if trials and trials[-1].residual < min(_GOOD_RESIDUAL, _RAPID_GAIN * trial.residual):
+            break
+        trials.append(trial)
+    enough = _WORTHWHILE_GAIN * min(trial.residual for trial in trials)
     return next(trial for trial in trials if trial.residual <= enough)
 
 

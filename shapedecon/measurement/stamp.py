@@ -25,8 +25,8 @@ class Stamp(NamedTuple):
     good: int  # unmasked pixels; 0 if the stamp cannot be used
     weighting: int
     data: Floats  # with masked pixels filled
-    weight: Floats  # relative inverse variance; empty if UNIFORM
-    weighted: Floats  # weight * data; if CORRELATED, the whitened pixels
+    root_weight: Floats  # one over each pixel's rms in that unit, 0 if masked; empty if UNIFORM
+    white: Floats  # root_weight * data, whitened if CORRELATED
     total: float  # chi-squared of an empty model
     filler: Filler
     taps: Floats  # the whitening filter; empty unless CORRELATED
@@ -56,27 +56,53 @@ def prepare_stamp(pixels: Floats, weights: Floats, noise: float, correlation: Fl
     filler = plan_fill(masked, ny, nx)
     fill(filler, image)
 
-    weighted, taps = data, np.empty((0, 0))
-    if correlation.size:
-        weighting, weighted = CORRELATED, np.empty(size)
-        weight = weight if weight.size else np.ones(size)
+    if correlation.size and weight.size == 0:
+        weight = np.ones(size)
+    roots, weighted, taps = weight, data, np.empty((0, 0))
+    weighting = UNIFORM
+    if weight.size:
+        weighting = (
+            CORRELATED if correlation.size else FEW_MASKED if even and 8 * masked.size < size else UNEVEN
+        )
+        roots, weighted = np.empty(size), np.empty(size)
         for i in range(size):
-            weighted[i] = math.sqrt(weight[i]) * data[i]
+            roots[i] = math.sqrt(weight[i])
+            weighted[i] = roots[i] * data[i]
+    rows = ny if weight.size else 0
+    if weighting == CORRELATED:
         taps = whitening_taps(correlation, weight.reshape(ny, nx))
-        whiten(taps, nx, weighted.reshape(size, 1), 0, 0)
-    elif weight.size:
-        weighting, weighted = FEW_MASKED if even and 8 * masked.size < size else UNEVEN, np.empty(size)
-        for i in range(size):
-            weighted[i] = weight[i] * data[i]
-    else:
-        weighting = UNIFORM
-    total = np.dot(weighted, weighted if correlation.size else data)
-    if not total < math.inf:
-        good = 0
-    weight_map = weight.reshape(ny if weight.size else 0, nx)
+        weighted = whiten(taps, nx, weighted.reshape(1, size), 0, 0).reshape(size)
+    total = np.dot(weighted, weighted)
+    good *= total < math.inf
+    white = weighted.reshape(ny, nx)
     return Stamp(
-        noise, estimated, good, weighting, image, weight_map, weighted.reshape(ny, nx), total, filler, taps
+        noise, estimated, good, weighting, image, roots.reshape(rows, nx), white, total, filler, taps
     )
+
+
+@kernel
+def with_equal_weights(stamp: Stamp) -> Stamp:
+    """The filled stamp as if it had no weights and no masks, which is far quicker to fit."""
+    none, flat = np.empty((0, 0)), stamp.data.reshape(stamp.data.size)
+    filler, total = plan_fill(stamp.filler.masked[:0], 0, 0), np.dot(flat, flat)
+    return Stamp(stamp.noise, False, flat.size, UNIFORM, stamp.data, none, stamp.data, total, filler, none)
+
+
+@kernel
+def weights_are_mild(stamp: Stamp) -> bool:
+    """Whether equal weights would lose little: the variance is even to about 40%, and masks are thin."""
+    if stamp.weighting == UNIFORM or stamp.weighting == CORRELATED or 8 * stamp.good < 7 * stamp.data.size:
+        return False
+    for in_hole in stamp.filler.in_hole:
+        if in_hole:
+            return False
+    ny, nx = stamp.data.shape
+    variances = np.zeros(nx)
+    for y in range(ny):
+        for x in range(nx):
+            root = stamp.root_weight[y, x]
+            variances[x] += 1.0 / (root * root) if root > 0.0 else 0.0
+    return variances.sum() < 1.15 * stamp.good
 
 
 @kernel

@@ -16,9 +16,9 @@ _TAPS = REACH * _SPAN + REACH + 1  # the predecessors in raster order, then the 
 
 @kernel
 def whitening_taps(correlation: Floats, weight: Floats) -> Floats:
-    """For each pixel, the filter that whitens it. `correlation` is centred and reaches lag 2 `REACH`."""
+    """The filters [tap, pixel] that whiten each pixel. `correlation` is centred and reaches lag 2 `REACH`."""
     ny, nx = weight.shape
-    taps = np.zeros((ny * nx, _TAPS))
+    taps = np.zeros((_TAPS, ny * nx))
     patterns = np.zeros(ny * nx, np.int64)
     for y in range(ny):
         for x in range(nx):
@@ -30,14 +30,13 @@ def whitening_taps(correlation: Floats, weight: Floats) -> Floats:
                 if row >= 0 and 0 <= column < nx and weight[row, column] > 0.0:
                     pattern |= 1 << tap
             patterns[pixel] = pattern
-            if y > 0 and patterns[pixel - nx] == pattern:
-                solved = taps[pixel - nx]
-            elif x > 0 and patterns[pixel - 1] == pattern:
-                solved = taps[pixel - 1]
+            twin = pixel - nx if y > 0 and patterns[pixel - nx] == pattern else pixel - 1
+            if twin >= 0 and patterns[twin] == pattern:
+                for tap in range(_TAPS):
+                    taps[tap, pixel] = taps[tap, twin]
             else:
-                solved = _solve_taps(correlation, pattern)
-            for tap in range(_TAPS):
-                taps[pixel, tap] = solved[tap]
+                for tap, value in enumerate(_solve_taps(correlation, pattern)):
+                    taps[tap, pixel] = value
     return taps
 
 
@@ -57,15 +56,20 @@ def _solve_taps(correlation: Floats, pattern: int) -> Floats:
 
 
 @kernel
-def whiten(taps: Floats, nx: int, images: Floats, start: int, first: int) -> None:
-    """Whiten in place `images` [pixel, image], which begin at pixel `start`, from pixel `first` on."""
-    for index in range(images.shape[0] - 1, first - start - 1, -1):
-        own, row = taps[start + index], images[index]
-        for i in range(row.size):
-            row[i] *= own[-1]
-        for tap in range(_TAPS - 1):
-            weight = own[tap]
-            if weight != 0.0:
-                earlier = images[index + (tap // _SPAN - REACH) * nx + tap % _SPAN - REACH]
-                for i in range(row.size):
-                    row[i] += weight * earlier[i]
+def whiten(taps: Floats, nx: int, images: Floats, start: int, first: int) -> Floats:
+    """`images` [image, pixel], which begin at pixel `start`, whitened from pixel `first` on."""
+    stop = start + images.shape[1]
+    white = np.zeros((images.shape[0], stop - first))
+    for image in range(images.shape[0]):
+        for tap in range(_TAPS):
+            lag = (REACH - tap // _SPAN) * nx + REACH - tap % _SPAN
+            begin = max(first, start + lag)
+            if lag >= 0 and begin < stop:
+                total, own, earlier = (
+                    white[image, begin - first :],
+                    taps[tap, begin:],
+                    images[image, begin - lag - start :],
+                )
+                for i in range(total.size):
+                    total[i] += own[i] * earlier[i]
+    return white

@@ -41,7 +41,7 @@ def white_noise(key: np.uint64, count: int, rms: float) -> Floats:
 def turned_noise_modes(
     stamp: Stamp, x: float, y: float, window: Window, frame: Frame, key: np.uint64
 ) -> Floats:
-    if stamp.weighting == UNIFORM or (stamp.filler.masked.size == 0 and _is_even(stamp.weight)):
+    if stamp.weighting == UNIFORM or (stamp.filler.masked.size == 0 and _is_even(stamp.root_weight)):
         rms = math.sqrt(2.0) * HALF_BOX * window.scale
         spectrum = white_noise(key, 4 * NODES * NODES, rms).view(np.complex128).reshape(2 * NODES, NODES)
     else:
@@ -49,7 +49,7 @@ def turned_noise_modes(
         image = white_noise(key, ny * nx, 1.0).reshape(ny, nx)
         for row in range(ny):
             for column in range(nx):
-                image[row, column] /= math.sqrt(stamp.weight[row, column])
+                image[row, column] /= stamp.root_weight[row, column]
         fill(stamp.filler, image)
         spectrum = transform(image, x, y, window.scale, frame)
     modes = filtered_modes(spectrum, window.noise_filter, window.scale)

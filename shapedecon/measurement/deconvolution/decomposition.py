@@ -59,15 +59,19 @@ def _factored(stamp: Stamp, along_x: Floats, along_y: Floats) -> tuple[Floats, F
     if stamp.weighting == CORRELATED:
         normal, vector = drawn_normal(stamp, identity(modes_up_to(along_x.shape[0] - 1)), along_x, along_y)
     else:
-        normal, vector = _normal_by_axis(stamp, along_x, along_y), project(stamp.weighted, along_x, along_y)
+        weight, weighted = np.ones(stamp.data.shape), stamp.white.copy()
+        for y in range(stamp.root_weight.shape[0]):
+            for x in range(stamp.root_weight.shape[1]):
+                weight[y, x] = stamp.root_weight[y, x] ** 2
+                weighted[y, x] *= stamp.root_weight[y, x]
+        normal, vector = _normal_by_axis(weight, along_x, along_y), project(weighted, along_x, along_y)
     factorise(normal, vector, _INDEPENDENT**2)
     return normal, vector
 
 
 @kernel
-def _normal_by_axis(stamp: Stamp, along_x: Floats, along_y: Floats) -> Floats:
+def _normal_by_axis(weight: Floats, along_x: Floats, along_y: Floats) -> Floats:
     side = along_x.shape[0]
-    weight = np.ones(stamp.data.shape) if stamp.weighting == UNIFORM else stamp.weight
     sums = np.dot(np.dot(_pair_products(along_y), weight), _pair_products(along_x).T)
     count = modes_up_to(side - 1)
     n1, n2 = np.empty(count, np.int64), np.empty(count, np.int64)

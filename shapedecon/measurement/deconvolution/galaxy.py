@@ -24,7 +24,7 @@ from shapedecon.measurement.deconvolution.templates import (
     templates_at,
 )
 from shapedecon.measurement.frame import Frame, sky_stokes
-from shapedecon.measurement.linalg import invert_upper, rank
+from shapedecon.measurement.linalg import back_substitute, invert_upper, rank
 from shapedecon.measurement.locate import Source
 from shapedecon.measurement.stamp import Stamp
 from shapedecon.records import Floats
@@ -32,6 +32,7 @@ from shapedecon.records import Floats
 _CENTROID, _SINGULAR = int(Flag.CENTROID), int(Flag.SINGULAR)
 _BAD_FLUX, _BAD_SIZE = int(Flag.BAD_FLUX), int(Flag.BAD_SIZE)
 _POOR_FIT, _EDGE, _UNPHYSICAL_SHAPE = int(Warn.POOR_FIT), int(Warn.EDGE), int(Warn.UNPHYSICAL_SHAPE)
+_SCALE_MATCHED = int(Warn.SCALE_MATCHED)
 _SCALE_AT_MIN, _SCALE_AT_MAX = int(Warn.SCALE_AT_MIN), int(Warn.SCALE_AT_MAX)
 
 
@@ -53,6 +54,7 @@ def deconvolve(
     stamp: Stamp,
     source: Source,
     convolver: Convolver,
+    psf_variance: float,
     frame: Frame,
     options: FitOptions,
     guess: int,
@@ -67,10 +69,19 @@ def deconvolve(
     optimum, row.NMAX_SIG = check_orders(stamp, convolver, source.x, source.y, guess, highest, options.sigmas)
 
     n_h, n_f = _order(options.decomposition_order, n_g, guess), _order(options.galaxy_order, n_g, guess)
-    model = Model(optimum.x, optimum.y, n_f, max(n_h, n_f), options.alpha_is_gamma)
+    first = Model(optimum.x, optimum.y, n_f, max(n_h, n_f), options.alpha_is_gamma)
     model, position, solution = _choose_decomposition(
-        stamp, convolver, options, model, guess, optimum.position, highest
+        stamp, convolver, options, first, guess, optimum.position, highest
     )
+    own_scale = _is_complete(first, n_g, guess) and not options.convolved_criterion
+    if own_scale and not _is_physical(solution, n_f, alpha_at(position, beta)):
+        # In noise, too wide a model with a negative skirt often fits a shade better than the true one.
+        matched = position_of(math.sqrt(max(source.size**2 - psf_variance, 0.0)), beta)
+        matched = float(min(max(math.floor(matched + 0.5), LOWEST_NODE), int(highest)))
+        other = _choose_decomposition(stamp, convolver, options, first, guess, matched, highest)
+        if chi2_at(stamp, other[2], n_f) - chi2_at(stamp, solution, n_f) < options.sigmas**2:
+            model, position, solution = other
+            row.WARNINGS |= _SCALE_MATCHED
     gamma = gamma_at(position, beta)
     alpha = gamma if options.alpha_is_gamma else alpha_at(position, beta)
     row.X, row.Y, row.ALPHA, row.GAMMA, row.NMAX_F, row.NMAX_H = (
@@ -125,6 +136,20 @@ def deconvolve(
 
 
 @kernel
+def _is_complete(model: Model, n_g: int, guess: int) -> bool:
+    """Whether this is the model that the significance check fitted."""
+    return model.n_f == guess and model.n_h >= guess + n_g and not model.alpha_is_gamma
+
+
+@kernel
+def _is_physical(solution: Solution, order: int, alpha: float) -> bool:
+    coeffs = back_substitute(solution.factor, solution.projections, modes_up_to(order))
+    moments = np.dot(moment_matrix(order, alpha), coeffs)
+    q11, q12, q22 = central_quadrupoles(moments)
+    return moments[0] > 0.0 and q11 > 0.0 and q11 * q22 > q12 * q12
+
+
+@kernel
 def _leading_block(matrix: Floats, count: int) -> Floats:
     block = np.empty((count, count))
     for i in range(count):
@@ -162,7 +187,7 @@ def _choose_decomposition(
         trial = Model(model.x, model.y, model.n_f, n_h, model.alpha_is_gamma)
         # Two more orders tell how the freedom of centre and scale adds to the errors.
         extended = Model(model.x, model.y, model.n_f + 2, complete_order + 2, False)
-        complete = n_h >= complete_order and model.n_f == guess and not model.alpha_is_gamma
+        complete = _is_complete(trial, complete_order - model.n_f, guess)
         scale_known = complete and not options.convolved_criterion
         position = known
         if not scale_known:

@@ -4,8 +4,6 @@ The rows of U are combinations of the basis M, whose two 1-D factors `along_x` a
 at the pixels and indexed [n, pixel].
 """
 
-import math
-
 import numpy as np
 
 from shapedecon.algebra.basis import pack
@@ -14,7 +12,7 @@ from shapedecon.measurement.stamp import CORRELATED, Stamp
 from shapedecon.measurement.whitening import REACH, whiten
 from shapedecon.records import Floats
 
-_STRIP_ELEMENTS = 400_000  # templates are drawn a strip at a time, which bounds the memory
+_STRIP_ELEMENTS = 40_000  # templates are drawn a strip at a time, which stays in the cache
 
 
 @kernel
@@ -27,13 +25,7 @@ def project(image: Floats, along_x: Floats, along_y: Floats) -> Floats:
 def separable_normal(stamp: Stamp, rows: Floats, along_x: Floats, along_y: Floats) -> Floats:
     """For equal weights M^T M is a product of two 1-D matrices; masked pixels are then taken out of it."""
     side, count = along_x.shape[0], rows.shape[0]
-    squares = np.zeros((side, count, side))
-    for mode in range(count):
-        index = 0
-        for n in range(side):
-            for n2 in range(n + 1):
-                squares[n2, mode, n - n2] = rows[mode, index]
-                index += 1
+    squares = _unpack(rows, side)
     half = np.dot(np.dot(along_y, along_y.T), squares.reshape(side, count * side))
     np.dot(half.reshape(side * count, side), np.dot(along_x, along_x.T), squares.reshape(side * count, side))
     overlapped = np.empty(rows.shape)
@@ -72,38 +64,42 @@ def _remove_masked(normal: Floats, stamp: Stamp, rows: Floats, along_x: Floats, 
 def drawn_normal(stamp: Stamp, rows: Floats, along_x: Floats, along_y: Floats) -> tuple[Floats, Floats]:
     """Both sides of the normal equations for any weights and correlation, from drawn templates."""
     (side, nx), ny, count = along_x.shape, along_y.shape[1], rows.shape[0]
-    squares = np.zeros((side, side, count))
-    for mode in range(count):
-        index = 0
-        for n in range(side):
-            for n2 in range(n + 1):
-                squares[n2, n - n2, mode] = rows[mode, index]
-                index += 1
-    lines = np.dot(along_y.T, squares.reshape(side, side * count)).reshape(ny, side, count)
+    squares = _unpack(rows, side).reshape(side, count * side)
     correlated = stamp.weighting == CORRELATED
     normal, vector = np.zeros((count, count)), np.zeros(count)
-    height = max(_STRIP_ELEMENTS // (nx * count), 4 * REACH)
-    basis, roots = np.empty((side, nx)), np.empty(nx)
+    height, pixels = max(_STRIP_ELEMENTS // (nx * count), 4 * REACH), stamp.white.reshape(ny * nx)
+    down = along_y.T.copy()
     for first in range(0, ny, height):
         start, stop = max(first - REACH * correlated, 0), min(first + height, ny)
-        drawn, pixels = np.empty(((stop - start) * nx, count)), np.empty((stop - start) * nx)
-        for y in range(start, stop):
-            offset = (y - start) * nx
-            for x in range(nx):
-                roots[x] = math.sqrt(stamp.weight[y, x])
-                pixels[offset + x] = stamp.weighted[y, x] if correlated else roots[x] * stamp.data[y, x]
-            for n in range(side):
+        lines = np.dot(down[start:stop], squares).reshape((stop - start) * count, side)
+        unweighted = np.dot(lines, along_x).reshape(stop - start, count, nx)
+        drawn = np.empty((count, (stop - start) * nx))
+        for y in range(stop - start):
+            for mode in range(count):
                 for x in range(nx):
-                    basis[n, x] = along_x[n, x] * roots[x]
-            np.dot(basis.T, lines[y], drawn[offset : offset + nx])
+                    drawn[mode, np.uint64(y * nx + x)] = (
+                        unweighted[y, mode, x] * stamp.root_weight[start + y, x]
+                    )
         if correlated:
-            whiten(stamp.taps, nx, drawn, start * nx, first * nx)
-        strip = drawn[(first - start) * nx :]
-        _accumulate(normal, np.dot(strip.T, strip), 1.0)
-        overlaps = np.dot(pixels[(first - start) * nx :], strip)
+            drawn = whiten(stamp.taps, nx, drawn, start * nx, first * nx)
+        _accumulate(normal, np.dot(drawn, drawn.T), 1.0)
+        overlaps = np.dot(drawn, pixels[first * nx : stop * nx])
         for mode in range(count):
             vector[mode] += overlaps[mode]
     return normal, vector
+
+
+@kernel
+def _unpack(rows: Floats, side: int) -> Floats:
+    """Indexed [n2, row, n1], so that either axis is one matrix product away."""
+    squares = np.zeros((side, rows.shape[0], side))
+    for mode in range(rows.shape[0]):
+        index = np.uint64(0)
+        for n in range(side):
+            for n2 in range(n + 1):
+                squares[n2, mode, np.uint64(n - n2)] = rows[mode, index]
+                index += np.uint64(1)
+    return squares
 
 
 @kernel

@@ -1,11 +1,15 @@
 """The significance check: does chi-squared fall from order n - 2 to n, each at its own best scale?"""
 
+import math
+
 from shapedecon.jit import kernel
 from shapedecon.measurement.deconvolution.polish import Optimum, polish
 from shapedecon.measurement.deconvolution.scan import minimise, start_scan
-from shapedecon.measurement.deconvolution.solve import Model, chi2_limit
+from shapedecon.measurement.deconvolution.solve import Model, chi2_at, chi2_limit, solve
 from shapedecon.measurement.deconvolution.templates import Convolver
-from shapedecon.measurement.stamp import Stamp
+from shapedecon.measurement.stamp import Stamp, weights_are_mild, with_equal_weights
+
+_CLEARLY_BELOW = 0.6  # of the limit: weights could not lift such a fall over it
 
 
 @kernel
@@ -13,21 +17,43 @@ def check_orders(
     stamp: Stamp, convolver: Convolver, x: float, y: float, guess: int, highest: float, sigmas: float
 ) -> tuple[Optimum, int]:
     """The best centre and scale at order `guess`, and the highest significant order up to `guess` + 2."""
-    order = guess + 2
-    model = Model(x, y, order, order + convolver.psf.shape[0] - 1, False)
-    scan = start_scan(stamp, convolver, model, False, int(highest))
-    upper_chi2 = minimise(stamp, convolver, scan, order).chi2
-    at_guess = Optimum(x, y, highest, upper_chi2, upper_chi2)
+    # Mild weights hardly move the best scale. So the scan goes without them, and only what it finds is
+    # fitted with them.
+    rough = weights_are_mild(stamp)
+    scanned = with_equal_weights(stamp) if rough else stamp
+    order, n_g = guess + 2, convolver.psf.shape[0] - 1
+    scan = start_scan(scanned, convolver, Model(x, y, order, order + n_g, False), False, int(highest))
+    above = minimise(scanned, convolver, scan, order)
+    at_guess = upper = Optimum(x, y, above.position, above.chi2, math.nan)
+    upper_is_rough = rough
     while order >= 4:
         limit = chi2_limit(stamp, 2 * order + 1, sigmas)
-        minimum = minimise(stamp, convolver, scan, order - 2)
-        lower = Optimum(x, y, minimum.position, minimum.chi2, scan.chi2[order, minimum.node])
-        # What the higher order gains may be no more than an error in the centre.
-        if minimum.between_nodes or lower.chi2 - min(upper_chi2, lower.chi2_above) > limit:
-            lower = polish(stamp, convolver, lower, order - 2, highest)
+        below = minimise(scanned, convolver, scan, order - 2)
+        lower = Optimum(x, y, below.position, below.chi2, scan.chi2[order, below.node])
+        lower_is_rough = (
+            rough and not below.between_nodes and below.chi2 - above.chi2 < _CLEARLY_BELOW * limit
+        )
+        fall = 0.0
+        if not lower_is_rough:
+            if rough:
+                lower = _refit(stamp, convolver, lower, order - 2, order)
+            if upper_is_rough:
+                upper = _refit(stamp, convolver, upper, order, order)
+            # What the higher order gains may be no more than an error in the centre.
+            if below.between_nodes or lower.chi2 - min(upper.chi2, lower.chi2_above) > limit:
+                lower = polish(stamp, convolver, lower, order - 2, highest)
+            fall = lower.chi2 - min(upper.chi2, lower.chi2_above)
         if order == guess + 2:
             at_guess = lower
-        if lower.chi2 - min(upper_chi2, lower.chi2_above) > limit:
+        if fall > limit:
             break
-        order, upper_chi2 = order - 2, lower.chi2
+        order, above, upper, upper_is_rough = order - 2, below, lower, lower_is_rough
     return at_guess, order
+
+
+@kernel
+def _refit(stamp: Stamp, convolver: Convolver, point: Optimum, order: int, top: int) -> Optimum:
+    model = Model(point.x, point.y, top, top + convolver.psf.shape[0] - 1, False)
+    solution = solve(stamp, convolver, model, point.position, False)
+    chi2, chi2_above = chi2_at(stamp, solution, order), chi2_at(stamp, solution, top)
+    return Optimum(point.x, point.y, point.position, chi2, chi2_above)

@@ -13,6 +13,7 @@ from shapedecon.measurement.linalg import factorise
 from shapedecon.measurement.stamp import FEW_MASKED, UNIFORM, Stamp
 from shapedecon.records import Floats
 
+_FINAL_CHI2_ERROR = 1e-3
 _UNDETERMINED = 1e-10  # the share of a unit template that must fall on unmasked pixels
 
 
@@ -34,8 +35,8 @@ class Solution(NamedTuple):
 
 
 @kernel
-def solve(stamp: Stamp, convolver: Convolver, model: Model, position: float, exact: bool) -> Solution:
-    """Unless `exact`, the sampled basis counts as orthonormal where that hardly changes chi-squared."""
+def solve(stamp: Stamp, convolver: Convolver, model: Model, position: float, final: bool) -> Solution:
+    """The sampled basis counts as orthonormal where that is close enough for a search, or for a `final` fit."""
     ny, nx = stamp.data.shape
     gamma = gamma_at(position, convolver.beta)
     templates = templates_at(convolver, position, model.n_f, model.n_h, model.alpha_is_gamma)
@@ -43,10 +44,11 @@ def solve(stamp: Stamp, convolver: Convolver, model: Model, position: float, exa
     if stamp.weighting > FEW_MASKED:
         normal, vector = drawn_normal(stamp, templates.basis, along_x, along_y)
     else:
-        vector = np.dot(templates.basis, project(stamp.weighted, along_x, along_y))
-        if stamp.weighting == UNIFORM and not exact:
+        vector = np.dot(templates.basis, project(stamp.white, along_x, along_y))
+        if stamp.weighting == UNIFORM:
             error = _orthonormality_error(templates.power, vector, along_x, along_y)
-            if error < chi2_resolution(stamp, stamp.total - np.dot(vector, vector)):
+            chi2 = stamp.total - np.dot(vector, vector)
+            if error < (_FINAL_CHI2_ERROR if final else 2.0 * chi2_resolution(stamp, chi2)):
                 return Solution(vector, templates.factor)
         normal = separable_normal(stamp, templates.basis, along_x, along_y)
     factorise(normal, vector, _UNDETERMINED)
@@ -80,11 +82,13 @@ def chi2_limit(stamp: Stamp, freedom: int, sigmas: float) -> float:
 @kernel
 def _orthonormality_error(power: Floats, projections: Floats, along_x: Floats, along_y: Floats) -> float:
     """An estimate of the error in chi-squared from the stamp's edge and from coarse sampling."""
-    defects = np.empty(along_x.shape[0])
-    for n in range(defects.size):
-        defects[n] = max(abs(1.0 - np.dot(along_x[n], along_x[n])), abs(1.0 - np.dot(along_y[n], along_y[n])))
+    defects = np.zeros(along_x.shape[0])
+    for basis in (along_x, along_y):
+        norms = np.dot(basis * basis, np.ones(basis.shape[1]))
+        for n in range(defects.size):
+            defects[n] = max(defects[n], abs(1.0 - norms[n]))
     lost = np.dot(power, defects)
-    amplitude = 0.0
+    error = 0.0
     for mode in range(lost.size):
-        amplitude += abs(projections[mode]) * math.sqrt(lost[mode])
-    return amplitude * amplitude
+        error += (1.0 + projections[mode] ** 2) * lost[mode]
+    return error
