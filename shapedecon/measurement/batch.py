@@ -112,4 +112,5 @@ def measure_batch(
             if math.isnan(x + y):
                 x, y = 0.5 * (nx - 1), 0.5 * (ny - 1)
             key = mix(mix(options.seed, np.uint64(0)), inputs.keys[index])
-            calibrate(stamp, x, y, window, frame, options.weighting, options.draws, key, row)
+            reach = 0.0 if source.flags else 2.0 * source.size
+            calibrate(stamp, x, y, reach, window, frame, options.weighting, options.draws, key, row)

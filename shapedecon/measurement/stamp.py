@@ -91,7 +91,7 @@ def with_equal_weights(stamp: Stamp) -> Stamp:
 @kernel
 def weights_are_mild(stamp: Stamp) -> bool:
     """Whether equal weights would lose little: the variance is even to about 40%, and masks are thin."""
-    if stamp.weighting == UNIFORM or stamp.weighting == CORRELATED or 8 * stamp.good < 7 * stamp.data.size:
+    if stamp.weighting == UNIFORM or 8 * stamp.good < 7 * stamp.data.size:
         return False
     for in_hole in stamp.filler.in_hole:
         if in_hole:

@@ -66,7 +66,7 @@ def _locate(batch: StampBatch, index: int) -> tuple[Star, float, float] | None:
     if stamp.good == 0:
         return None
     pixels = stamp.data
-    weight = stamp.weight if stamp.weight.size else np.ones(pixels.shape)
+    weight = stamp.root_weight**2 if stamp.root_weight.size else np.ones(pixels.shape)
     size = np.array(pixels.shape[::-1])
     guess = np.array([objects.x[index], objects.y[index]])
     # A brighter neighbour farther out must not be taken for the star.

@@ -31,7 +31,7 @@ def test_a_finite_series_is_found_with_its_order_and_scale():
 
 
 def test_an_oversampled_image_gains_the_pixel_response():
-    fit = fit_psf(draw(MOFFAT, side=160, scale=0.25, method="no_pixel"), oversampling=4)
+    fit = fit_psf(draw(MOFFAT, side=160, scale=0.25, method="no_pixel"), oversampling=4, order=16)
     expected = draw(MOFFAT)
     assert fit.model.draw((48, 48)) == pytest.approx(expected, abs=4e-3 * expected.max())
     without = fit_psf(

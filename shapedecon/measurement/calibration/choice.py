@@ -35,9 +35,10 @@ def choose_window(psfs: Sequence[Psf], stamp_sides: Floats, given: float | None)
     elif np.median([window.noise_gain for window in windows]) > 2 * _MAX_NOISE_GAIN:
         warnings.append(f"A window of {scale:g} pixels is too narrow: the response is very noisy. {remedy}")
     if half_side < (MIN_MARGIN + 0.5) * scale:
+        wanted = math.ceil(2 * _PREFERRED_MARGIN * scale)
         warnings.append(
-            f"Stamps of {2 * half_side:g} pixels are small for a {scale:g}-pixel window; objects near "
-            f"their edges get CAL_FLAGS. Use at least {math.ceil(2 * _PREFERRED_MARGIN * scale)} pixels."
+            f"Stamps of {2 * half_side:g} pixels are small for a {scale:g}-pixel window; "
+            f"objects near their edges get CAL_FLAGS. Use at least {wanted} pixels."
         )
     if np.median([_missing_wings(psf, scale) for psf in psfs]) > _MAX_MISSING_WINGS:
         warnings.append(

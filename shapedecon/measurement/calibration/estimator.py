@@ -85,22 +85,28 @@ def _find_centre(modes: Floats) -> tuple[float, float]:
     dx = dy = 0.0
     here = modes
     for _ in range(30):
-        flux = here[0, 0]
-        xx, xy, yy = _ROOT_HALF * flux - here[0, 2], -_ROOT_HALF * here[1, 1], _ROOT_HALF * flux - here[2, 0]
-        if not flux > 0.0 or dx * dx + dy * dy > _FARTHEST**2:
+        if not here[0, 0] > 0.0 or dx * dx + dy * dy > _FARTHEST**2:
             break
-        concave = xx > 0.0 and xx * yy > xy * xy
-        if concave:
-            step_x, step_y = _solve(xx, xy, yy, here[0, 1], here[1, 0])
-        else:
-            step_x, step_y = 4.0 * here[0, 1] / flux, 4.0 * here[1, 0] / flux
-        length = math.sqrt(step_x * step_x + step_y * step_y)
-        shorten = _LONGEST_STEP / max(length, _LONGEST_STEP)
-        dx, dy = dx + shorten * step_x, dy + shorten * step_y
-        if concave and length < 1e-4:  # Newton's next step would be the square of this one
+        step_x, step_y, distance = step_to_peak(here)
+        dx, dy = dx + step_x, dy + step_y
+        if distance < 1e-4:  # Newton's next step would be the square of this one
             return dx, dy
         here = shifted(modes, 2, -dx, -dy)
     return math.nan, math.nan
+
+
+@kernel
+def step_to_peak(modes: Floats) -> tuple[float, float, float]:
+    """A safe step towards the peak of mode (0, 0), and the distance to it: infinite if none is in sight."""
+    flux = modes[0, 0]
+    xx, xy, yy = _ROOT_HALF * flux - modes[0, 2], -_ROOT_HALF * modes[1, 1], _ROOT_HALF * flux - modes[2, 0]
+    if xx > 0.0 and xx * yy > xy * xy:
+        x, y = _solve(xx, xy, yy, modes[0, 1], modes[1, 0])
+        distance = math.sqrt(x * x + y * y)
+        shorten = _LONGEST_STEP / max(distance, _LONGEST_STEP)
+        return shorten * x, shorten * y, distance
+    stretch = 0.5 * _LONGEST_STEP / math.hypot(modes[0, 1], modes[1, 0])
+    return stretch * modes[0, 1], stretch * modes[1, 0], math.inf
 
 
 @kernel

@@ -17,6 +17,7 @@ from shapedecon.measurement.calibration.estimator import (
     WEIGHT,
     Weighting,
     add_estimate,
+    step_to_peak,
 )
 from shapedecon.measurement.calibration.noise import mix, turned_noise_modes
 from shapedecon.measurement.calibration.spectrum import filtered_modes, transform
@@ -26,6 +27,7 @@ from shapedecon.measurement.stamp import Stamp
 from shapedecon.records import Floats
 
 MIN_MARGIN = 3.5  # window scales between the centre and the stamp's edge
+_NEAR_PEAK, _CLEAR_SNR = 0.3, 3.0
 _MAX_MASKED, _MAX_IN_HOLES = 0.4, 0.01  # shares of the window
 _PSF_TOO_WIDE, _EDGE = int(CalFlag.PSF_TOO_WIDE), int(CalFlag.EDGE)
 _MASKED, _CENTROID = int(CalFlag.MASKED), int(CalFlag.CENTROID)
@@ -36,6 +38,7 @@ def calibrate(
     stamp: Stamp,
     x: float,
     y: float,
+    reach: float,
     window: Window,
     frame: Frame,
     weighting: Weighting,
@@ -43,16 +46,16 @@ def calibrate(
     key: np.uint64,
     row: Any,
 ) -> None:
-    """(x, y) is the fixed origin: it may depend on the stamp, but not on the added noise."""
+    """The fixed origin is (x, y), or a peak of the window's flux within `reach` pixels of it."""
     ny, nx = stamp.data.shape
-    flags = _PSF_TOO_WIDE * (not window.loss <= MAX_LOSS)
-    flags |= _EDGE * (not min(x, nx - 1 - x, y, ny - 1 - y) + 0.5 >= MIN_MARGIN * window.scale)
-    flags |= _MASKED * _too_masked(stamp, x, y, window.scale)
-    row.CAL_FLAGS = flags
-    if flags:
+    if not window.loss <= MAX_LOSS:
+        row.CAL_FLAGS = _PSF_TOO_WIDE
         return
-    signal = filtered_modes(transform(stamp.data, x, y, window.scale, frame), window.inverse, window.scale)
-    _rescale(signal, 1.0 / window.flux_noise)
+    signal, x, y = _modes_near_peak(stamp, x, y, reach, window, frame)
+    row.CAL_FLAGS = _EDGE * (not min(x, nx - 1 - x, y, ny - 1 - y) + 0.5 >= MIN_MARGIN * window.scale)
+    row.CAL_FLAGS |= _MASKED * _too_masked(stamp, x, y, window.scale)
+    if row.CAL_FLAGS:
+        return
     result = np.zeros(7)
     for draw in range(draws):
         noise = turned_noise_modes(stamp, x, y, window, frame, mix(key, np.uint64(draw)))
@@ -67,6 +70,28 @@ def calibrate(
     row.CAL_R11, row.CAL_R12 = turn_to_sky(frame, r11, r12)
     row.CAL_R21, row.CAL_R22 = turn_to_sky(frame, r21, r22)
     row.CAL_WEIGHT = result[WEIGHT]
+
+
+@kernel
+def _modes_near_peak(
+    stamp: Stamp, x: float, y: float, reach: float, window: Window, frame: Frame
+) -> tuple[Floats, float, float]:
+    """Modes over the flux's noise, and their origin, which may depend on the stamp but not on added noise.
+
+    In a galaxy much larger than the window, the peak can lie farther off than the modes can be moved.
+    """
+    travelled = 0.0
+    while True:
+        signal = filtered_modes(
+            transform(stamp.data, x, y, window.scale, frame), window.inverse, window.scale
+        )
+        _rescale(signal, 1.0 / window.flux_noise)
+        step_u, step_v, distance = step_to_peak(signal)
+        travelled += window.scale * math.hypot(step_u, step_v)
+        if not (signal[0, 0] > _CLEAR_SNR and distance > _NEAR_PEAK and travelled < reach):
+            return signal, x, y
+        step_y = window.scale * step_v * frame.stretch
+        x, y = x + (window.scale * step_u - frame.skew * step_y) / frame.stretch, y + step_y
 
 
 @kernel

@@ -7,8 +7,9 @@ from shapedecon.measurement.deconvolution.polish import Optimum, polish
 from shapedecon.measurement.deconvolution.scan import minimise, start_scan
 from shapedecon.measurement.deconvolution.solve import Model, chi2_at, chi2_limit, solve
 from shapedecon.measurement.deconvolution.templates import Convolver
-from shapedecon.measurement.stamp import Stamp, weights_are_mild, with_equal_weights
+from shapedecon.measurement.stamp import CORRELATED, Stamp, weights_are_mild, with_equal_weights
 
+_SMALL_MOVE = 0.1  # of the PSF's scale
 _CLEARLY_BELOW = 0.6  # of the limit: weights could not lift such a fall over it
 
 
@@ -17,34 +18,39 @@ def check_orders(
     stamp: Stamp, convolver: Convolver, x: float, y: float, guess: int, highest: float, sigmas: float
 ) -> tuple[Optimum, int]:
     """The best centre and scale at order `guess`, and the highest significant order up to `guess` + 2."""
-    # Mild weights hardly move the best scale. So the scan goes without them, and only what it finds is
-    # fitted with them.
+    # Mild weights and correlation hardly move the best scale. So the scan goes without them, and only
+    # what it finds is fitted with them.
     rough = weights_are_mild(stamp)
     scanned = with_equal_weights(stamp) if rough else stamp
     order, n_g = guess + 2, convolver.psf.shape[0] - 1
     scan = start_scan(scanned, convolver, Model(x, y, order, order + n_g, False), False, int(highest))
     above = minimise(scanned, convolver, scan, order)
     at_guess = upper = Optimum(x, y, above.position, above.chi2, math.nan)
-    upper_is_rough = rough
+    upper_is_rough, may_stay_rough = rough, rough and stamp.weighting != CORRELATED
     while order >= 4:
         limit = chi2_limit(stamp, 2 * order + 1, sigmas)
         below = minimise(scanned, convolver, scan, order - 2)
         lower = Optimum(x, y, below.position, below.chi2, scan.chi2[order, below.node])
         lower_is_rough = (
-            rough and not below.between_nodes and below.chi2 - above.chi2 < _CLEARLY_BELOW * limit
+            may_stay_rough and not below.between_nodes and below.chi2 - above.chi2 < _CLEARLY_BELOW * limit
         )
-        fall = 0.0
+        fall, kept = 0.0, lower
         if not lower_is_rough:
             if rough:
                 lower = _refit(stamp, convolver, lower, order - 2, order)
             if upper_is_rough:
                 upper = _refit(stamp, convolver, upper, order, order)
             # What the higher order gains may be no more than an error in the centre.
+            kept = lower
             if below.between_nodes or lower.chi2 - min(upper.chi2, lower.chi2_above) > limit:
                 lower = polish(stamp, convolver, lower, order - 2, highest)
             fall = lower.chi2 - min(upper.chi2, lower.chi2_above)
+            # A model that is too simple also gains a little by leaving the centroid; that move is not kept.
+            explained = kept.chi2 - lower.chi2 > 3.0 * max(fall, limit)
+            if explained or math.hypot(lower.x - x, lower.y - y) < _SMALL_MOVE * convolver.beta:
+                kept = lower
         if order == guess + 2:
-            at_guess = lower
+            at_guess = kept
         if fall > limit:
             break
         order, above, upper, upper_is_rough = order - 2, below, lower, lower_is_rough

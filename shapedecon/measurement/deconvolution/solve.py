@@ -36,7 +36,7 @@ class Solution(NamedTuple):
 
 @kernel
 def solve(stamp: Stamp, convolver: Convolver, model: Model, position: float, final: bool) -> Solution:
-    """The sampled basis counts as orthonormal where that is close enough for a search, or for a `final` fit."""
+    """The basis counts as orthonormal where that is close enough for a search or a `final` fit."""
     ny, nx = stamp.data.shape
     gamma = gamma_at(position, convolver.beta)
     templates = templates_at(convolver, position, model.n_f, model.n_h, model.alpha_is_gamma)

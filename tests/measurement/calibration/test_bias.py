@@ -94,7 +94,7 @@ def test_a_bad_column_anywhere():
 
 @pytest.mark.parametrize("correlated", [False, True])
 def test_noise_bias_is_removed(correlated):
-    """The errors on m are about 0.005. Leaving out the added noise or the correlation moves it by far more."""
+    """Leaving out the added noise, or the correlation, moves m by far more than these limits."""
     rng, count = np.random.default_rng(5), 6000 if correlated else 20000
     noise, correlation = (
         correlated_noise(rng, (count, 36, 36)) if correlated else (rng.normal(size=(count, 36, 36)), None)
@@ -136,3 +136,13 @@ def test_objects_that_cannot_be_calibrated_are_flagged():
     rows = measure(batch(stamps, noise=1e-4), images, settings(calibration__sigma=3.4))
     assert list(rows["CAL_FLAGS"]) == [0, CalFlag.PSF_TOO_WIDE, CalFlag.EDGE, CalFlag.MASKED]
     assert np.isnan(rows["CAL_E1"][1:]).all()
+
+
+def test_a_galaxy_much_larger_than_the_window_is_measured_at_its_peak():
+    galaxy = galsim.Gaussian(sigma=12).shear(g1=0.2) + galsim.Gaussian(sigma=3, flux=0.05).shift(9, 3)
+    rng = np.random.default_rng(6)
+    assert_unbiased(
+        lambda g: calibrated_shear(
+            deconvolve(ring(galaxy, MOFFAT, g, rng, side=96), draw(MOFFAT), order=2, noise=1e-7)
+        )
+    )

@@ -1,11 +1,12 @@
 """Finite shapelet galaxies, convolved in pixel space, come back as they went in."""
 
+import galsim
 import numpy as np
 import pytest
 
 from shapedecon import Shapelet, Warn, deconvolve
 from tests.algebra.helpers import lopsided
-from tests.measurement.helpers import PSF, convolved_in_pixels, settings
+from tests.measurement.helpers import MOFFAT, PSF, convolved_in_pixels, draw, settings
 
 
 def bright_galaxies(order, count, seed, noise):
@@ -69,11 +70,38 @@ def test_the_scale_keeps_to_its_bounds(criterion):
 
 
 @pytest.mark.parametrize(
-    ("method", "n_f", "n_h"), [("full", 2, 6), ("signific", 2, 4), ("same", 4, 4), ("constscale", 4, 4), ("nmax2", 2, 2)]
-)  # fmt: skip
+    ("method", "n_f", "n_h"),
+    [("full", 2, 6), ("signific", 2, 4), ("same", 4, 4), ("constscale", 4, 4), ("nmax2", 2, 2)],
+)
 def test_each_method_follows_the_papers_table(method, n_f, n_h):
     _, _, stamps = bright_galaxies(2, 1, 5, 1e-3)
     row = deconvolve(stamps, PSF, order=2, noise=1e-3, config=settings(method=method))[0]
     assert (row["NMAX_F"], row["NMAX_H"]) == (n_f, n_h)
     natural = np.sqrt(row["GAMMA"] ** 2 - PSF.scale**2)
     assert row["ALPHA"] == pytest.approx(row["GAMMA"] if method == "constscale" else natural)
+
+
+def test_faint_galaxies_stay_usable():
+    """Many have their least chi-squared at a wide scale with a negative size."""
+    image = convolved_in_pixels(Shapelet([1.0], 2.0).normalised(), PSF, (23.2, 24.4))
+    stamps = 9 * image / np.linalg.norm(image) + np.random.default_rng(8).normal(size=(500, 48, 48))
+    rows = deconvolve(stamps, PSF, order=2, noise=1)
+    assert np.mean(rows["FLAGS"] == 0) > 0.95
+    assert np.mean(rows["WARNINGS"] & Warn.SCALE_MATCHED > 0) > 0.1
+
+
+@pytest.mark.parametrize("true_order", [2, 4])
+def test_weights_and_a_masked_column_leave_the_significance_right(true_order):
+    rng = np.random.default_rng(9)
+    _, _, stamps = bright_galaxies(true_order, 60, 10, 0.0)
+    weights = rng.uniform(0.6, 1.4, stamps.shape) / 5e-5**2
+    stamps += rng.normal(size=stamps.shape) / np.sqrt(weights)
+    weights[:, :, 24] = 0
+    assert np.sum(deconvolve(stamps, PSF, order=4, weights=weights)["NMAX_SIG"] == true_order) >= 57
+
+
+def test_too_low_an_order_does_not_pull_the_centre_off_a_symmetric_galaxy():
+    image = draw(galsim.Convolve(galsim.DeVaucouleurs(half_light_radius=3).shear(g1=0.4), MOFFAT))
+    stamps = 60 * image / np.linalg.norm(image) + np.random.default_rng(11).normal(size=(100, 48, 48))
+    rows = deconvolve(stamps, draw(MOFFAT), order=2, noise=1)
+    assert np.hypot(rows["X"] - 23.5, rows["Y"] - 23.5).max() < 0.5
