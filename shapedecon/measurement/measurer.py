@@ -114,7 +114,7 @@ class Measurer:
         options = self._options._replace(
             calibrate=calibrate and self._options.calibrate, deconvolve=deconvolve
         )
-        measured = np.repeat(_BLANK_ROW, count)
+        measured = np.repeat(_BLANK_ROW, count).view((np.record, _MEASURED))
         coeffs, errors = np.full((2, count, mode_count(width_order)), np.nan)
         measure_batch(inputs, table, options, self._store, measured, coeffs, errors)
         # Only a method that takes its order from the PSF can outgrow the columns.

@@ -42,8 +42,8 @@ def choose_window(psfs: Sequence[Psf], stamp_sides: Floats, given: float | None)
         )
     if np.median([_missing_wings(psf, scale) for psf in psfs]) > _MAX_MISSING_WINGS:
         warnings.append(
-            "The PSF image ends while its wings are still bright, which can bias the calibrated shear by more "
-            f"than 0.001. Use a PSF image of at least {math.ceil(10 * scale)} stamp pixels a side."
+            "The PSF image ends while its wings are still bright, which can bias the calibrated shear by "
+            f"more than 0.001. Use a PSF image of at least {math.ceil(10 * scale)} stamp pixels a side."
         )
     if np.median([_fine_transfer(psf) for psf in psfs]) > _MAX_FINE_TRANSFER:
         warnings.append(

@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test install lint validate testbed bench bench-scale clean
+
+demo: $(VENV)/installed-core
+	$(BIN)/shapedecon demo --output out/demo
+
+test: $(VENV)/installed-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+install: $(VENV)/installed-core
+
+lint: $(VENV)/installed-lint $(VENV)/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+validate: $(VENV)/installed-bench
+	$(BIN)/python scripts/validate.py
+
+testbed: $(VENV)/installed-core
+	$(BIN)/shapedecon testbed --preset full --output out/testbed
+
+bench: $(VENV)/installed-bench
+	$(BIN)/python scripts/bench.py
+
+bench-scale: $(VENV)/installed-core
+	$(BIN)/python scripts/bench_scale.py
+
+clean:
+	rm -rf $(VENV) out build dist *.egg-info
+
+$(VENV)/installed-core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-%: $(VENV)/installed-core
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@

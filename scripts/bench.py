@@ -1,0 +1,147 @@
+"""Time `shapedecon run` and its peers side by side, on one core and on the same stamps.
+
+Our time is that of the whole command with default settings: start-up, reading, tuning, both estimators and
+writing. The peers get stamps in memory, and only their measurement is timed.
+A missed floor gives exit status 1.
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import bench_stages
+import galsim
+import galsim_sky as sky
+import numpy as np
+import peers
+from astropy.io import fits
+from bench_stages import REPEATS, best_time
+
+import shapedecon
+
+DISTINCT_GALAXIES, PEER_STAMPS = 1000, 2000
+
+
+def command(*arguments, **environment):
+    words = [sys.executable, "-m", "shapedecon", *map(str, arguments)]
+    subprocess.run(words, check=True, stdout=subprocess.DEVNULL, env=os.environ | environment)
+
+
+def run(stamps, psf, **environment):
+    output = stamps.with_name("catalog.fits")
+    command(
+        "run", stamps, "--psf", psf, "--output", output, "--workers", 1, "--force", "--quiet", **environment
+    )
+    return output
+
+
+def draw_survey(rng, psfs, count):
+    """Stamps with unit noise, and their columns. Galaxy i recurs, with its PSF, at new fluxes and noise."""
+    images = np.empty((DISTINCT_GALAXIES, sky.SIDE, sky.SIDE), np.float32)
+    for index in range(DISTINCT_GALAXIES):
+        galaxy = sky.bulge_and_disc(rng).rotate(rng.uniform(0, 360) * galsim.degrees)
+        images[index] = sky.draw(galsim.Convolve(galaxy, psfs[index % len(psfs)]), rng.uniform(-0.5, 0.5, 2))
+    which = np.arange(count) % DISTINCT_GALAXIES
+    flux = sky.survey_snr(rng, count) / np.linalg.norm(images, axis=(1, 2))[which]
+    stamps = rng.standard_normal((count, sky.SIDE, sky.SIDE), dtype=np.float32)
+    for start in range(0, count, DISTINCT_GALAXIES):
+        part = slice(start, start + DISTINCT_GALAXIES)
+        stamps[part] += images[which[part]] * flux[part, None, None]
+    return stamps, {"MAG": 30 - 2.5 * np.log10(flux)}
+
+
+def time_case(folder, stamps, columns, psf_images, weights=None):
+    """Microseconds a galaxy, and the share of usable rows."""
+    sky.write_stamps(folder / "stamps.fits", stamps, weights, **columns)
+    fits.writeto(folder / "psf.fits", psf_images, overwrite=True)
+    seconds = best_time(lambda: run(folder / "stamps.fits", folder / "psf.fits"))
+    rows = shapedecon.read_catalog(folder / "catalog.fits").rows
+    return 1e6 * seconds / len(stamps), np.mean((rows["FLAGS"] == 0) & (rows["CAL_FLAGS"] == 0))
+
+
+def time_hsm(stamps, psf, method, weights=None):
+    return 1e6 * best_time(lambda: peers.hsm(stamps[:PEER_STAMPS], psf, method, weights)) / PEER_STAMPS
+
+
+def time_fpfs(stamps, psf, rng):
+    middle = np.full(PEER_STAMPS, sky.MIDDLE)
+    fpfs = peers.Fpfs(stamps[:PEER_STAMPS], middle, middle, psf, rng)
+    return 1e6 * best_time(lambda: fpfs.measure(0.68, 256.0)) / PEER_STAMPS
+
+
+def compare(folder, count, start_up):
+    """Rows of (case, our time, usable share, peer, its time, the ratio required), and the table of stages."""
+    rng, psf = np.random.default_rng(0), sky.moffat()
+    stamps, columns = draw_survey(rng, [psf], count)
+    plain, fpfs = time_case(folder, stamps, columns, sky.draw(psf)), time_fpfs(stamps, psf, rng)
+    stages = bench_stages.time_stages(folder, plain[0], start_up)
+    rows = [
+        ("one PSF, uniform noise", *plain, "REGAUSS", time_hsm(stamps, psf, "REGAUSS"), 5),
+        ("one PSF, uniform noise", *plain, "KSB", time_hsm(stamps, psf, "KSB"), None),
+        ("one PSF, uniform noise", *plain, "AnaCal", fpfs, None),
+        ("the calibrated stage alone", stages.calibration_alone, None, "AnaCal", fpfs, 1),
+    ]
+    masks = (~sky.bad_pixels(rng, count)).astype(np.float32)
+    uneven = masks * (0.8 + 0.4 * rng.random(masks.shape, dtype=np.float32))
+    for title, weights in (("even weight maps", masks), ("weights that vary by ±20%", uneven)):
+        ours = time_case(folder, stamps * masks, columns, sky.draw(psf), weights)
+        rows.append((f"{title}, 2% masked", *ours, "REGAUSS", time_hsm(stamps, psf, "REGAUSS", weights), 2))
+    del masks, uneven, weights
+
+    psfs = [sky.varying(rng) for _ in range(DISTINCT_GALAXIES)]
+    stamps, columns = draw_survey(rng, psfs, count)
+    images = np.array([sky.draw(profile) for profile in psfs], dtype=np.float32)
+    # Every object has a row of its own, and no two rows in succession are alike, so nothing is shared.
+    ours = time_case(folder, stamps, columns | {"PSF_ID": np.arange(count)}, np.resize(images, stamps.shape))
+    rows.append(("a PSF image for each object", *ours, "REGAUSS", time_hsm(stamps, psf, "REGAUSS"), 1))
+    return rows, stages.text
+
+
+def start_up_times(folder):
+    """Rows of (case, seconds, the limit)."""
+    stamps, columns = draw_survey(np.random.default_rng(1), [sky.moffat()], 100)
+    paths = folder / "stamps.fits", folder / "psf.fits"
+    sky.write_stamps(paths[0], stamps, **columns)
+    fits.writeto(paths[1], sky.draw(sky.moffat()), overwrite=True)
+    cold = best_time(lambda: run(*paths, SHAPEDECON_CACHE_DIR=str(folder / "cache")), repeats=1)
+    return [
+        ("`--help`", best_time(lambda: command("--help")), 0.3),
+        ("a warm run of 100 stamps", best_time(lambda: run(*paths)), 3),
+        ("the first run, compiling", cold, 60),
+    ]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=100_000, help=f"galaxies, at least {PEER_STAMPS}")
+    count = max(parser.parse_args().count, PEER_STAMPS)
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    with tempfile.TemporaryDirectory() as folder:
+        starts = start_up_times(Path(folder))
+        rows, stages = compare(Path(folder), count, start_up=starts[1][1])
+    passed = all(seconds <= limit for _, seconds, limit in starts)
+    print(f"{count:,} galaxies; the best of {REPEATS} runs\n")
+    print(
+        "| case | ours, µs a galaxy | usable | peer | its µs | ratio | floor |\n|---|---|---|---|---|---|---|"
+    )
+    for title, ours, usable, peer, theirs, floor in rows:
+        passed &= theirs / ours >= (floor or 0) and (usable is None or usable > 0.9)
+        share = "" if usable is None else f"{usable:.1%}"
+        print(
+            f"| {title} | {ours:.0f} | {share} | {peer} | {theirs:.0f} | {theirs / ours:.1f} | {floor or ''} |"
+        )
+    print("\n| case | seconds | limit |\n|---|---|---|")
+    print("\n".join(f"| {title} | {seconds:.2f} | {limit} |" for title, seconds, limit in starts))
+    print(f"\n{stages}\n\n{'Every floor is reached.' if passed else 'A floor is MISSED.'}")
+    sys.exit(not passed)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,115 @@
+"""Where the time of the benchmark's first case goes, and how far it is from what this core can do."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import shapedecon
+from shapedecon.formats.psfs import psf_for
+from shapedecon.formats.stamps import open_stamps
+from shapedecon.measurement.measurer import Measurer
+from shapedecon.measurement.setup import Setup
+
+REPEATS, BATCH, TIMED_BATCHES = 3, 256, 40
+
+
+class Stages(NamedTuple):
+    calibration_alone: float  # microseconds a galaxy, preparing and locating included
+    text: str
+
+
+def best_time(action, repeats=REPEATS):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+class Replay:
+    """Repeats parts of the finished run in `folder`."""
+
+    def __init__(self, folder):
+        self.catalog = shapedecon.read_catalog(folder / "catalog.fits", ["BIN"])
+        self.source = open_stamps(folder / "stamps.fits", self.catalog.config)
+        self.psfs = psf_for(self.source, folder / "psf.fits", self.catalog.config)
+        self.measurer = Measurer(self.catalog.config, Setup.from_dict(self.catalog.setup))
+
+    def run(self, batches, measure=True, **stages):
+        for rows in np.arange(batches * BATCH).reshape(batches, BATCH):
+            stamps, bins = self.source.read(rows), self.catalog.bins[self.catalog.rows["BIN"][rows]]
+            if measure:
+                choices = self.psfs.at(rows, stamps.objects), bins["NMAX_F"], bins["ALPHA_MAX"]
+                self.measurer.measure(
+                    stamps, *choices, width_order=self.catalog.bins["NMAX_F"].max(), **stages
+                )
+
+
+def time_stages(folder, whole, start_up_seconds):
+    replay = Replay(folder)
+    count = len(replay.source)
+    batches = min(TIMED_BATCHES, count // BATCH)
+
+    def microseconds(**stages):
+        return 1e6 * best_time(lambda: replay.run(batches, **stages)) / (batches * BATCH)
+
+    reading, located = microseconds(measure=False), microseconds(deconvolve=False, calibrate=False)
+    calibrated, everything = microseconds(deconvolve=False), microseconds()
+    start_up = 1e6 * start_up_seconds / count
+    stages = {
+        "start-up (the whole run of 100 stamps)": start_up,
+        "reading": reading,
+        "masks, noise, centroid": located - reading,
+        "calibrated shear": calibrated - located,
+        "scale search, significance, pseudo-inverse": everything - calibrated,
+        "the rest: tuning, chunks, checksums, writing": whole - everything - start_up,
+    }
+    lines = [
+        "| stage | µs a galaxy |\n|---|---|",
+        *(f"| {name} | {value:.0f} |" for name, value in stages.items()),
+    ]
+    return Stages(calibrated - reading, "\n".join([*lines, "", limits(folder, whole, count)]))
+
+
+def limits(folder, whole, count):
+    matrix, memory = np.ones((1000, 1000)), np.ones((2, 50_000_000))
+    flop_rate = 2 * len(matrix) ** 3 / best_time(lambda: matrix @ matrix)
+    byte_rate = memory[0].nbytes / best_time(lambda: np.copyto(memory[0], memory[1]))
+    uncompiled = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    flops = float(subprocess.check_output([sys.executable, __file__, folder], env=uncompiled))
+    stamp_bytes = (folder / "stamps.fits").stat().st_size / count
+    lines = ["| limit | a galaxy needs | this core does | least µs | the run takes |\n|---|---|---|---|---|"]
+    for name, needs, does, least in (
+        ("arithmetic", f"{flops / 1e6:.2f} Mflop in matrix products", f"{flop_rate / 1e9:.0f} Gflop/s", flops / flop_rate),
+        ("memory", f"{stamp_bytes / 1e3:.1f} kB read", f"{byte_rate / 1e9:.0f} GB/s copied", stamp_bytes / byte_rate),
+    ):  # fmt: skip
+        lines.append(
+            f"| {name} | {needs} | {does} | {1e6 * least:.1f} | {whole / (1e6 * least):.1f} times that |"
+        )
+    return "\n".join(lines)
+
+
+def count_flops(folder):
+    """Run the kernels as plain Python, and add up the work of their matrix products."""
+    replay, product, flops = Replay(folder), np.dot, []
+
+    def counting_product(left, right, *out):
+        flops.append(2 * left.size * (right.shape[1] if right.ndim == 2 else 1))
+        return product(left, right, *out)
+
+    np.dot = counting_product
+    with np.errstate(all="ignore"):
+        replay.run(1)  # fills the store of templates, as the first moments of a run do
+        flops.clear()
+        replay.run(1)
+    return sum(flops) / BATCH
+
+
+if __name__ == "__main__":
+    print(count_flops(Path(sys.argv[1])))
