@@ -105,7 +105,7 @@ def _trends(
     title: str, label: str, positions: Floats, groups: list[Table], variants: Sequence[str]
 ) -> Figure:
     figure, axes = plotting.panels(4, 2, 9.5, 9.5, sharex=True)
-    step = np.diff(positions).min() / 10
+    step = np.diff(positions).min() / 20
     for panel, (column, name, truth) in zip(axes.flat, _PANELS, strict=True):
         for index, variant in enumerate(variants):
             values, errors = np.transpose([_point(select(rows, variant=variant), column) for rows in groups])
