@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from shapedecon.errors import InputError
 from shapedecon.formats.background import border_levels
 from shapedecon.formats.layers import MAP_KEYS, Plane, add_maps, find_layers, masked_by
-from shapedecon.formats.neighbours import Ellipses, foreign_segments
+from shapedecon.formats.neighbours import Ellipses, mask_segments
 from shapedecon.formats.object_table import CATALOG_ROLES, ObjectTable
 from shapedecon.formats.stamp_source import StampSource
 from shapedecon.formats.tables import open_table
@@ -24,6 +24,7 @@ IMAGE_ROLES = {
     "noise": ("NOISE",),
 }
 _RADII_PER_SIDE = 12
+_SKY_BOXES_AT_ONCE = 32
 _DEFAULT_RADIUS = 2.0
 _MIN_RADIUS = 1.0  # isophotal radii of the faintest detections fall far below the PSF's
 
@@ -161,38 +162,31 @@ class ImageStamps(StampSource):
     def _estimated_levels(self, rows: Integers, pixels: ImageStack, weights: ImageStack | None) -> Floats:
         """From the border of a box twice as wide as the stamp, which the galaxy's wings hardly reach."""
         levels = np.empty(len(rows))
-        for index, row in enumerate(rows[:, None]):
-            box, box_weights = self._cut(row, 2 * self._sides[row])
-            self._mask_filled(box)
-            levels[index] = border_levels(box, box_weights)[0][0]
+        for start in range(0, len(rows), _SKY_BOXES_AT_ONCE):
+            part = slice(start, start + _SKY_BOXES_AT_ONCE)
+            boxes, box_weights = self._cut(rows[part], 2 * self._sides[rows[part]])
+            self._mask_filled(boxes)
+            levels[part] = border_levels(boxes, box_weights)[0]
         return levels
 
     def _cut(self, rows: Integers, sides: Integers) -> tuple[ImageStack, ImageStack | None]:
-        shapes, total = np.stack([sides, sides], axis=1), int(np.sum(sides**2))
-        pixels = ImageStack(np.full(total, np.nan), shapes)
-        weights = ImageStack(np.zeros(total), shapes) if "weight" in self._planes else None
-        with np.errstate(invalid="ignore"):
-            for index in np.flatnonzero(sides).tolist():
-                self._fill(int(rows[index]), pixels[index], weights[index] if weights else None)
-        if weights is not None:
-            weights = ImageStack(self._layers.inverse_variances(weights.values), shapes)
-        return pixels, weights
-
-    def _fill(self, row: int, stamp: Floats, weights: Floats | None) -> None:
-        """Copy the part of a stamp that lies on the image, and mask what is not the object's."""
-        config, planes, side = self.config.input, self._planes, len(stamp)
-        left, top = (self._centres[row] - side // 2).tolist()
-        ny, nx = planes["image"].shape
-        rows, columns = slice(max(top, 0), min(top + side, ny)), slice(max(left, 0), min(left + side, nx))
-        part = np.s_[rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]
-        stamp[part] = planes["image"].window(rows, columns)
-        if weights is not None:
-            weights[part] = planes["weight"].window(rows, columns)
+        """Stamps of any sides, with what is not the object's masked."""
+        config, planes = self.config.input, self._planes
+        corners = self._centres[rows] - sides[:, None] // 2
+        pixels, weights = planes["image"].cut(corners, sides, np.nan), None
+        if "weight" in planes:
+            values = planes["weight"].cut(corners, sides, 0.0).values
+            weights = ImageStack(self._layers.inverse_variances(values), pixels.shapes)
         if "mask" in planes:
-            stamp[part][masked_by(planes["mask"].window(rows, columns), config.mask_bits)] = np.nan
+            flags = planes["mask"].cut(corners, sides, 0, planes["mask"].dtype).values
+            pixels.values[masked_by(flags, config.mask_bits)] = np.nan
         if config.mask_neighbours and "segmentation" in planes:
-            x, y = self._centres[row] - (columns.start, rows.start)
-            number = self._catalog["number"][row] if "number" in self._catalog else np.nan
-            stamp[part][foreign_segments(planes["segmentation"].window(rows, columns), x, y, number)] = np.nan
+            segments = planes["segmentation"].cut(corners, sides, 0, planes["segmentation"].dtype).values
+            numbers = (
+                self._catalog["number"][rows] if "number" in self._catalog else np.full(len(rows), np.nan)
+            )
+            middles = np.full(len(rows), np.nan)
+            mask_segments(pixels, segments, middles, middles, numbers)
         elif config.mask_neighbours:
-            stamp[self._ellipses.foreign_pixels(row, left, top, side)] = np.nan
+            self._ellipses.mask(pixels, rows, corners)
+        return pixels, weights

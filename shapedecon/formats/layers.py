@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import IO, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from shapedecon.config.inputs import InputConfig
 from shapedecon.errors import InputError
@@ -15,8 +15,7 @@ from shapedecon.formats.fits_file import FitsFile
 from shapedecon.formats.fits_hdu import READ_BYTES, Extent, Hdu, Stream, as_floats
 from shapedecon.formats.fits_image import ImageHdu
 from shapedecon.formats.fits_tiles import CompressedImageHdu
-from shapedecon.formats.neighbours import Mask
-from shapedecon.records import Floats
+from shapedecon.records import Floats, ImageStack, Integers
 
 MAP_KEYS = ("weight", "mask", "segmentation")
 
@@ -47,8 +46,32 @@ class Plane:
         if self._unpacked:
             self._unpacked.close()
 
-    def window(self, rows: slice, columns: slice) -> NDArray[Any]:
-        if self.hdu.size <= _IN_MEMORY_PIXELS:
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """A type that holds every value: a BLANK anywhere in an integer image reads as NaN."""
+        if any(card in self.hdu.header for card in ("BLANK", "ZBLANK")):
+            return np.dtype(np.float64)
+        return self._window(slice(0, 1), slice(0, 1)).dtype.newbyteorder("=")
+
+    def cut(
+        self, corners: Integers, sides: Integers, outside: float, dtype: DTypeLike = np.float64
+    ) -> ImageStack:
+        """Squares whose first pixels lie at `corners` (x, y), with `outside` beyond the image's edge."""
+        stack = ImageStack(np.empty(np.sum(sides**2), dtype), np.stack([sides, sides], axis=1))
+        starts, stops = np.maximum(corners, 0), np.minimum(corners + sides[:, None], self.shape[::-1])
+        bounds = np.column_stack([stack.offsets[:-1], sides, corners, starts, stops])[sides > 0]
+        with np.errstate(invalid="ignore"):
+            for offset, side, left, top, x0, y0, x1, y1 in bounds.tolist():
+                square = stack.values[offset : offset + side * side].reshape(side, side)
+                if min(x1 - x0, y1 - y0) < side:
+                    square[:] = outside
+                square[y0 - top : y1 - top, x0 - left : x1 - left] = self._window(
+                    slice(y0, y1), slice(x0, x1)
+                )
+        return stack
+
+    def _window(self, rows: slice, columns: slice) -> NDArray[Any]:
+        if self.shape[0] * self.shape[1] <= _IN_MEMORY_PIXELS:
             return self._whole[rows, columns]
         starts, width = (
             np.arange(rows.start, rows.stop) * self.shape[1] + columns.start,
@@ -157,7 +180,7 @@ def add_maps(images: list[Layers], key: str, fits: FitsFile, hdu: str | None, co
         layers.add_map(key, image, named_type if config.weight_type == "weight" else config.weight_type)
 
 
-def masked_by(values: NDArray[Any], bits: int | None) -> Mask:
+def masked_by(values: NDArray[Any], bits: int | None) -> NDArray[np.bool_]:
     """The pixels that a mask map marks with any of `bits`."""
     if bits is None:
         return np.asarray(values != 0)

@@ -12,7 +12,7 @@ from shapedecon.formats.fits_file import FitsFile
 from shapedecon.formats.fits_hdu import as_floats
 from shapedecon.formats.fits_image import ImageHdu
 from shapedecon.formats.layers import masked_by
-from shapedecon.formats.neighbours import foreign_segments
+from shapedecon.formats.neighbours import mask_segments
 from shapedecon.formats.object_table import MAG_NAMES, ObjectTable
 from shapedecon.formats.psf_images import prepare_images
 from shapedecon.formats.psf_source import ListedPsfs, Psfs, PsfSource, check_psf_side
@@ -212,10 +212,9 @@ class MedsStamps(StampSource):
                 np.nan
             )
         if "SEG" in layers:
-            segments = ImageStack(layers["SEG"].spans(starts, counts), shapes)
-            numbers, (x, y) = cutout.get("NUMBER", np.full(len(rows), np.nan)), self._centres(cutout)
-            for index in np.flatnonzero(counts).tolist():
-                pixels[index][foreign_segments(segments[index], x[index], y[index], numbers[index])] = np.nan
+            numbers = cutout.get("NUMBER", np.full(len(rows), np.nan))
+            x, y = self._centres(cutout)
+            mask_segments(pixels, layers["SEG"].spans(starts, counts), x, y, numbers)
         if weights is not None and self._unit_weights:
             pixels.values[~(weights.values > 0)] = np.nan
             return pixels, None

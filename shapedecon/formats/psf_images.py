@@ -12,6 +12,7 @@ from shapedecon.formats.fits_file import FitsFile
 from shapedecon.formats.fits_hdu import as_floats
 from shapedecon.formats.fits_image import ImageHdu
 from shapedecon.formats.psf_source import ListedPsfs, Psfs, check_psf_side
+from shapedecon.formats.stamp_source import StampSource
 from shapedecon.records import ImageStack, Integers, PsfImages
 
 # A flat border whose level, spread over the image, is this share of the rest of the flux is no wing.
@@ -47,6 +48,23 @@ class ImagePsfs(ListedPsfs):
             raise self._hdus[0].error(
                 "is constant or has no positive flux", "Give an image of a star or PSF."
             )
+
+    def attach(self, stamps: StampSource) -> None:
+        super().attach(stamps)
+        # TinyTim and WebbPSF state their sampling. Taken for stamp pixels, theirs would widen the PSF.
+        header = self._hdus[0].header
+        stated = header.get("PIXSCALE", header.get("PIXELSCL"))
+        if self._config.oversampling != 1 or not isinstance(stated, float) or not stated > 0:
+            return
+        jacobians = stamps.jacobians(stamps.sample(1))
+        if jacobians is not None and len(jacobians):
+            a, b, c, d = jacobians.ravel().tolist()
+            ratio = abs(a * d - b * c) ** 0.5 / stated
+            if 1.4 < ratio < 64:
+                cause = (
+                    f"has pixels of {stated:g} arcsec by its header, {ratio:.3g} times finer than the input's"
+                )
+                raise InputError(self.path, cause, f"Set psf.oversampling={ratio:.3g}, or correct that card.")
 
     def load(self, members: Integers) -> Psfs:
         return None, self.images(members)

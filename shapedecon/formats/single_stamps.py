@@ -9,7 +9,7 @@ from shapedecon.formats.fits_file import FitsFile
 from shapedecon.formats.fits_hdu import as_floats
 from shapedecon.formats.fits_header import Header
 from shapedecon.formats.layers import MAP_KEYS, add_maps, find_layers, masked_by
-from shapedecon.formats.neighbours import foreign_segments
+from shapedecon.formats.neighbours import mask_segments
 from shapedecon.formats.object_table import MISSING_MAGNITUDE
 from shapedecon.formats.psf_images import ImagePsfs
 from shapedecon.formats.psf_source import PsfSource
@@ -114,14 +114,13 @@ class SingleStamps(StampSource):
     def _pixels(self, rows: Integers) -> tuple[ImageStack, ImageStack | None]:
         stamps = [self._stamps[row] for row in rows]
         pixels = ImageStack.from_images([as_floats(stamp.image.read()) for stamp in stamps])
-        x, y = self._card_values(rows, "X"), self._card_values(rows, "Y")
-        for index, maps in enumerate(stamp.maps for stamp in stamps):
-            if "mask" in maps:
-                pixels[index][masked_by(maps["mask"].read(), self.config.input.mask_bits)] = np.nan
-            if "segmentation" in maps and self.config.input.mask_neighbours:
-                pixels[index][foreign_segments(maps["segmentation"].read(), x[index], y[index], np.nan)] = (
-                    np.nan
-                )
-        if "weight" not in self._stamps[0].maps:
+        config, maps = self.config.input, self._stamps[0].maps
+        for index, stamp in enumerate(stamps if "mask" in maps else ()):
+            pixels[index][masked_by(stamp.maps["mask"].read(), config.mask_bits)] = np.nan
+        if "segmentation" in maps and config.mask_neighbours:
+            segments = ImageStack.from_images([stamp.maps["segmentation"].read() for stamp in stamps])
+            x, y = self._card_values(rows, "X"), self._card_values(rows, "Y")
+            mask_segments(pixels, segments.values, x, y, np.full(len(rows), np.nan))
+        if "weight" not in maps:
             return pixels, None
         return pixels, ImageStack.from_images([s.inverse_variances(s.maps["weight"].read()) for s in stamps])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from shapedecon.config.paths import split_hdu
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
 from shapedecon.formats.fits_file import FitsFile, is_fits
@@ -31,6 +32,9 @@ _REMEDY = (
 
 def open_stamps(path: str | PathLike[str], config: Config) -> StampSource:
     """The stamps of an input. Its layout and its companions are checked before any pixel is used."""
+    file, hdu = split_hdu(path)
+    if hdu is not None and file.is_file():
+        raise InputError(path, "no such file", f"To choose an HDU of an INPUT, set input.hdu={hdu}.")
     if not is_fits(path) and Path(path).stat().st_size:
         raise InputError(path, "is not a FITS file", _REMEDY)
     fits = FitsFile(path)

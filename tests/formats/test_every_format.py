@@ -2,7 +2,6 @@
 
 import gzip
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,8 @@ from shapedecon.formats.stamps import open_stamps
 from shapedecon.records import ImageStack, PsfImages
 from tests.formats import samples
 from tests.formats.samples import TAN, blob, configured, cube, image_file, native, per_object, write
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 CASES = (
     "native", "our stamps", "gzip", "rice", "hcompress", "plio",
@@ -94,11 +95,9 @@ def build(name, folder):
 def read(case, batches=None):
     config = configured(**case.keys)
     with (
-        warnings.catch_warnings(),
         open_stamps(case.stamps, config) as source,
         psf_for(source, case.psf, config) as psfs,
     ):
-        warnings.simplefilter("error")
         objects, everything = {}, np.arange(len(source))
         for rows in [everything] if batches is None else batches(everything):
             stamps = source.read(rows)

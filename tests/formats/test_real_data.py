@@ -1,0 +1,72 @@
+"""The commands that head the example configurations, on the telescope data, against REGAUSS."""
+
+import shlex
+from pathlib import Path
+
+import galsim
+import numpy as np
+import pytest
+from astropy.io import fits
+from click.testing import CliRunner
+
+from shapedecon.cli import main
+
+ROOT = Path(__file__).parents[2]
+# Distortions in the pixel frame from GalSim 2.8.5, hsm.EstimateShear.
+REGAUSS = {
+    "sdss": {
+        "image.0": 0.402 - 0.775j,
+        "image.2": 0.234 - 0.464j,
+        "image.4": 0.185 - 0.530j,
+        "image.8": 0.436 + 0.434j,
+    },
+    "aegis": {14886: -0.206 + 0.603j, 24216: 0.120 + 0.173j},
+}
+
+
+def run_example(name, data, folder):
+    line = next(
+        line for line in (ROOT / f"configs/{name}.yaml").read_text().splitlines() if "shapedecon run" in line
+    )
+    assert line.lstrip("# ") in " ".join((ROOT / "docs/first-run.md").read_text().replace("\\\n", "").split())
+    arguments = []
+    for word in shlex.split(line.lstrip("#"))[1:]:
+        paths = sorted(data.glob(word.removeprefix("$DATA/"))) if word.startswith("$DATA/") else []
+        arguments += paths or [
+            {f"{name}.fits": folder / word, f"configs/{name}.yaml": ROOT / word}.get(word, word)
+        ]
+    result = CliRunner().invoke(main, [*map(str, arguments), "--workers", "1"], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return fits.getdata(folder / f"{name}.fits", "CATALOG")
+
+
+def degrees_apart(first, second):
+    """The angle between the major axes of two distortions."""
+    return np.abs(np.degrees(np.angle(first / second))) / 2
+
+
+@pytest.mark.parametrize("name", REGAUSS)
+def test_the_brighter_galaxies_point_as_regauss_says(real_data, tmp_path, name):
+    rows = run_example(name, real_data, tmp_path)
+    assert len(rows) == 5 and not rows["FLAGS"].any()
+    assert 0.7 < np.median(rows["CHI2"]) < 1.4
+    for object_id, expected in REGAUSS[name].items():
+        (row,) = rows[rows["ID"] == object_id]
+        found = 2 * (row["G1"] + 1j * row["G2"])
+        assert degrees_apart(found, expected) < 20
+        assert 0.2 < abs(found / expected) < 1.5
+
+
+def test_the_hubble_deep_field(real_data, tmp_path):
+    rows = run_example("hdf", real_data, tmp_path)
+    assert rows["ID"].tolist() == list(range(1, 164))
+    assert np.mean(rows["FLAGS"] == 0) > 0.7 and not rows["FLAGS"][rows["SNR"] > 10].any()
+    assert np.nanmedian(rows["CHI2"]) == pytest.approx(1, abs=0.1)
+    path = real_data / "hdf/image.fits"
+    image, wcs = galsim.Image(1e5 * fits.getdata(path).astype(float)), galsim.GSFitsWCS(str(path))
+    for row in rows[np.isin(rows["ID"], (30, 121, 142, 36, 27))]:
+        position = galsim.PositionD(*wcs.toImage(row["RA"], row["DEC"], units="deg"))
+        seen = image.FindAdaptiveMom(guess_centroid=position, guess_sig=3).observed_shape
+        on_sky = wcs.local(position).shearToWorld(seen)
+        assert degrees_apart(row["G1"] + 1j * row["G2"], on_sky.shear) < 20
+        assert degrees_apart(seen.shear, on_sky.shear) > 20
