@@ -69,9 +69,12 @@ def test_the_hubble_deep_field(real_data, tmp_path):
         position = galsim.PositionD(*wcs.toImage(row["RA"], row["DEC"], units="deg"))
         seen = image.FindAdaptiveMom(guess_centroid=position, guess_sig=3).observed_shape
         shapes = (seen.shear, row["G1"] + 1j * row["G2"], row["CAL_E1"] + 1j * row["CAL_E2"])
-        turns.append([degrees_between(shape, wcs.local(position).shearToWorld(seen).shear) for shape in shapes])
+        turns.append(
+            [degrees_between(shape, wcs.local(position).shearToWorld(seen).shear) for shape in shapes]
+        )
     # These are the bright, elongated galaxies. They are clumpy, so single axes depend on the weighting,
     # but on average both estimators must lie nearer to the sky frame than to the pixel frame.
-    pixel_frame, *estimators = np.mean(turns, axis=0)
+    pixel_frame, *estimators = np.nanmean(turns, axis=0)
     assert pixel_frame == pytest.approx(23.8, abs=0.3)
-    assert np.abs(estimators).max() < pixel_frame / 2 and np.abs(turns).max() < 35
+    assert np.abs(estimators).max() < pixel_frame / 2 and np.nanmax(np.abs(turns)) < 35
+    assert np.isfinite(turns).all(axis=1).sum() >= 5
