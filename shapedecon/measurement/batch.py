@@ -11,9 +11,10 @@ from shapedecon.jit import kernel
 from shapedecon.measurement.calibration.estimator import Weighting
 from shapedecon.measurement.calibration.galaxy import calibrate
 from shapedecon.measurement.calibration.noise import mix
-from shapedecon.measurement.calibration.window import make_window
+from shapedecon.measurement.calibration.window import make_window, no_window
+from shapedecon.measurement.deconvolution.convolver import convolver_for
 from shapedecon.measurement.deconvolution.galaxy import FitOptions, deconvolve
-from shapedecon.measurement.deconvolution.templates import Convolver, TemplateStore, convolver_for
+from shapedecon.measurement.deconvolution.store import Store
 from shapedecon.measurement.frame import Frame, frame_of, sky_stokes
 from shapedecon.measurement.locate import locate
 from shapedecon.measurement.psf_table import PsfTable, load_psf
@@ -59,7 +60,7 @@ def measure_batch(
     inputs: Inputs,
     table: PsfTable,
     options: Options,
-    store: TemplateStore,
+    store: Store,
     rows: Table,
     coeffs: Floats,
     errors: Floats,
@@ -67,8 +68,8 @@ def measure_batch(
     """Fill `rows`, `coeffs` and `errors`, which arrive as NaN."""
     psf_row, frame = -1, Frame(1.0, 0.0, 1.0, 0.0, 1.0)
     psf = load_psf(table, psf_row)
-    convolver = Convolver(psf.square, psf.beta, store)
-    window, window_for = make_window(psf.image, 1.0, frame, options.correlation), (-1, 1.0, 0.0)
+    convolver = convolver_for(psf.square, psf.beta, store)
+    window, window_for = no_window(), (-1, 1.0, 0.0)
     for index in inputs.sequence:
         row: Any = rows[index]
         start, stop = inputs.offsets[index], inputs.offsets[index + 1]

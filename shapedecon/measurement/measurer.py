@@ -11,11 +11,11 @@ from shapedecon.algebra.model import Shapelet
 from shapedecon.columns import CATALOG_COLUMNS, COEFFICIENT_COLUMNS, catalog_dtype
 from shapedecon.config.schema import Config
 from shapedecon.flags import CalFlag, Flag
-from shapedecon.limits import MAX_GALAXY_ORDER, MAX_PSF_ORDER
+from shapedecon.limits import MAX_GALAXY_ORDER
 from shapedecon.measurement.batch import Inputs, Options, measure_batch
 from shapedecon.measurement.calibration.estimator import Weighting
 from shapedecon.measurement.deconvolution.galaxy import FitOptions
-from shapedecon.measurement.deconvolution.templates import empty_store
+from shapedecon.measurement.deconvolution.store import empty_store
 from shapedecon.measurement.psf_arrays import psf_table
 from shapedecon.measurement.psf_table import load_psf
 from shapedecon.measurement.setup import Setup
@@ -43,7 +43,7 @@ class Measurer:
 
     def __init__(self, config: Config, setup: Setup) -> None:
         self._setup, self._method = setup, METHODS[config.method]
-        self._store = empty_store(MAX_PSF_ORDER)
+        self._store = empty_store()
         fit = FitOptions(
             *self._method[1:],
             convolved_criterion=config.scale.criterion == "convolved",

@@ -19,9 +19,10 @@ from shapedecon.measurement.calibration.estimator import (
     add_estimate,
     step_to_peak,
 )
+from shapedecon.measurement.calibration.modes import filtered_modes
 from shapedecon.measurement.calibration.noise import mix, turned_noise_modes
-from shapedecon.measurement.calibration.spectrum import filtered_modes, transform
 from shapedecon.measurement.calibration.window import MAX_LOSS, Window
+from shapedecon.measurement.fourier import transform
 from shapedecon.measurement.frame import Frame, turn_to_sky
 from shapedecon.measurement.stamp import Stamp
 from shapedecon.records import Floats

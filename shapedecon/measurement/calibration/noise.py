@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from shapedecon.jit import kernel
-from shapedecon.measurement.calibration.spectrum import HALF_BOX, NODES, filtered_modes, transform
+from shapedecon.measurement.calibration.modes import filtered_modes
 from shapedecon.measurement.calibration.window import Window
+from shapedecon.measurement.fourier import HALF_BOX, NODES, transform
 from shapedecon.measurement.frame import Frame
 from shapedecon.measurement.inpainting import fill
 from shapedecon.measurement.stamp import UNIFORM, Stamp

@@ -7,7 +7,7 @@ import numpy as np
 
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
-from shapedecon.measurement.calibration.spectrum import HALF_BOX, NODES, STEP, WAVENUMBERS, transform
+from shapedecon.measurement.fourier import HALF_BOX, NODES, STEP, WAVENUMBERS, transform
 from shapedecon.measurement.frame import Frame
 from shapedecon.measurement.psf_table import PsfImage
 from shapedecon.records import Floats
@@ -30,6 +30,12 @@ class Window(NamedTuple):
     flux_noise: float  # rms of mode (0, 0) for unit pixel noise
     loss: float
     noise_gain: float  # rms of the order-4 envelope over that of mode (0, 0)
+
+
+@kernel
+def no_window() -> Window:
+    nothing = np.empty((0, 0), np.complex128)
+    return Window(math.nan, nothing, nothing, math.nan, 1.0, math.nan)
 
 
 @kernel

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from shapedecon.algebra.basis import mode_index, modes_up_to, pixel_basis
+from shapedecon.algebra.basis import modes_up_to, pixel_basis
 from shapedecon.jit import kernel
-from shapedecon.measurement.deconvolution.normal import drawn_normal, project
+from shapedecon.measurement.deconvolution.normal import drawn_normal, normal_by_axis, project
 from shapedecon.measurement.linalg import factorise, identity, invert_upper, orthonormalise, rank
 from shapedecon.measurement.stamp import CORRELATED, UNIFORM, Stamp
 from shapedecon.records import Floats
@@ -64,39 +64,6 @@ def _factored(stamp: Stamp, along_x: Floats, along_y: Floats) -> tuple[Floats, F
             for x in range(stamp.root_weight.shape[1]):
                 weight[y, x] = stamp.root_weight[y, x] ** 2
                 weighted[y, x] *= stamp.root_weight[y, x]
-        normal, vector = _normal_by_axis(weight, along_x, along_y), project(weighted, along_x, along_y)
+        normal, vector = normal_by_axis(weight, along_x, along_y), project(weighted, along_x, along_y)
     factorise(normal, vector, _INDEPENDENT**2)
     return normal, vector
-
-
-@kernel
-def _normal_by_axis(weight: Floats, along_x: Floats, along_y: Floats) -> Floats:
-    side = along_x.shape[0]
-    sums = np.dot(np.dot(_pair_products(along_y), weight), _pair_products(along_x).T)
-    count = modes_up_to(side - 1)
-    n1, n2 = np.empty(count, np.int64), np.empty(count, np.int64)
-    for a in range(side):
-        for b in range(side - a):
-            n1[mode_index(a, b)], n2[mode_index(a, b)] = a, b
-    normal = np.empty((count, count))
-    for i in range(count):
-        for j in range(i, count):
-            normal[i, j] = sums[_pair_index(n2[i], n2[j]), _pair_index(n1[i], n1[j])]
-    return normal
-
-
-@kernel
-def _pair_products(basis: Floats) -> Floats:
-    side, pixels = basis.shape
-    products = np.empty((modes_up_to(side - 1), pixels))
-    for a in range(side):
-        for b in range(a + 1):
-            row = products[_pair_index(a, b)]
-            for i in range(pixels):
-                row[i] = basis[a, i] * basis[b, i]
-    return products
-
-
-@kernel
-def _pair_index(a: int, b: int) -> int:
-    return modes_up_to(max(a, b) - 1) + min(a, b)

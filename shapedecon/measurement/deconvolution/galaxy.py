@@ -9,20 +9,20 @@ from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.moments import central_quadrupoles, moment_matrix
 from shapedecon.flags import Flag, Warn
 from shapedecon.jit import kernel
+from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.decomposition import decompose, decomposition_chi2
+from shapedecon.measurement.deconvolution.grid import (
+    HIGHEST_NODE,
+    LOWEST_NODE,
+    alpha_at,
+    gamma_at,
+    position_of,
+)
 from shapedecon.measurement.deconvolution.polish import free_noise_root
 from shapedecon.measurement.deconvolution.scan import minimise, start_scan
 from shapedecon.measurement.deconvolution.significance import check_orders
 from shapedecon.measurement.deconvolution.solve import Model, Solution, chi2_at, chi2_limit, solve
-from shapedecon.measurement.deconvolution.templates import (
-    HIGHEST_NODE,
-    LOWEST_NODE,
-    Convolver,
-    alpha_at,
-    gamma_at,
-    position_of,
-    templates_at,
-)
+from shapedecon.measurement.deconvolution.templates import templates_at
 from shapedecon.measurement.frame import Frame, sky_stokes
 from shapedecon.measurement.linalg import back_substitute, invert_upper, rank
 from shapedecon.measurement.locate import Source
@@ -66,7 +66,7 @@ def deconvolve(
     beta, n_g = convolver.beta, convolver.psf.shape[0] - 1
     widest = math.sqrt(max((0.25 * max(nx, ny)) ** 2 - beta * beta, beta * beta))
     highest = min(max(position_of(min(alpha_max, widest), beta), float(LOWEST_NODE)), float(HIGHEST_NODE))
-    optimum, row.NMAX_SIG = check_orders(stamp, convolver, source.x, source.y, guess, highest, options.sigmas)
+    optimum, row.NMAX_SIG = check_orders(stamp, convolver, source, guess, highest, options.sigmas)
 
     n_h, n_f = _order(options.decomposition_order, n_g, guess), _order(options.galaxy_order, n_g, guess)
     first = Model(optimum.x, optimum.y, n_f, max(n_h, n_f), options.alpha_is_gamma)
@@ -191,7 +191,9 @@ def _choose_decomposition(
         scale_known = complete and not options.convolved_criterion
         position = known
         if not scale_known:
-            scan = start_scan(stamp, convolver, trial, options.convolved_criterion, int(highest))
+            scan = start_scan(
+                stamp, convolver, trial, options.convolved_criterion, np.empty((0, 0)), int(highest)
+            )
             position = minimise(stamp, convolver, scan, model.n_f).position
         reuse = complete and n_h > model.n_h and position == accepted[1] and n_h - 2 >= complete_order
         solution = (

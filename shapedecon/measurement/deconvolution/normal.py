@@ -6,7 +6,7 @@ at the pixels and indexed [n, pixel].
 
 import numpy as np
 
-from shapedecon.algebra.basis import pack
+from shapedecon.algebra.basis import mode_index, modes_up_to, pack
 from shapedecon.jit import kernel
 from shapedecon.measurement.stamp import CORRELATED, Stamp
 from shapedecon.measurement.whitening import REACH, whiten
@@ -107,3 +107,37 @@ def _accumulate(total: Floats, term: Floats, sign: float) -> None:
     for i in range(total.shape[0]):
         for j in range(total.shape[1]):
             total[i, j] += sign * term[i, j]
+
+
+@kernel
+def normal_by_axis(weight: Floats, along_x: Floats, along_y: Floats) -> Floats:
+    """The upper triangle of M^T W M itself, for any weights."""
+    side = along_x.shape[0]
+    sums = np.dot(np.dot(_pair_products(along_y), weight), _pair_products(along_x).T)
+    count = modes_up_to(side - 1)
+    n1, n2 = np.empty(count, np.int64), np.empty(count, np.int64)
+    for a in range(side):
+        for b in range(side - a):
+            n1[mode_index(a, b)], n2[mode_index(a, b)] = a, b
+    normal = np.empty((count, count))
+    for i in range(count):
+        for j in range(i, count):
+            normal[i, j] = sums[_pair_index(n2[i], n2[j]), _pair_index(n1[i], n1[j])]
+    return normal
+
+
+@kernel
+def _pair_products(basis: Floats) -> Floats:
+    side, pixels = basis.shape
+    products = np.empty((modes_up_to(side - 1), pixels))
+    for a in range(side):
+        for b in range(a + 1):
+            row = products[_pair_index(a, b)]
+            for i in range(pixels):
+                row[i] = basis[a, i] * basis[b, i]
+    return products
+
+
+@kernel
+def _pair_index(a: int, b: int) -> int:
+    return modes_up_to(max(a, b) - 1) + min(a, b)

@@ -12,14 +12,9 @@ import numpy as np
 from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.operators import DILATION, SHIFT_X, SHIFT_Y, variations
 from shapedecon.jit import kernel
+from shapedecon.measurement.deconvolution.convolver import Convolver
+from shapedecon.measurement.deconvolution.grid import LOWEST_NODE, alpha_at, gamma_at, position_of
 from shapedecon.measurement.deconvolution.solve import Model, Solution, chi2_at, chi2_resolution, solve
-from shapedecon.measurement.deconvolution.templates import (
-    LOWEST_NODE,
-    Convolver,
-    alpha_at,
-    gamma_at,
-    position_of,
-)
 from shapedecon.measurement.linalg import back_substitute, factorise, invert_upper
 from shapedecon.measurement.stamp import Stamp
 from shapedecon.records import Floats

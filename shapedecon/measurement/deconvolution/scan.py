@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from shapedecon.jit import kernel
+from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.decomposition import decomposition_chi2
-from shapedecon.measurement.deconvolution.solve import Model, chi2_at, chi2_resolution, solve
-from shapedecon.measurement.deconvolution.templates import LOWEST_NODE, Convolver, gamma_at
+from shapedecon.measurement.deconvolution.grid import LOWEST_NODE, gamma_at
+from shapedecon.measurement.deconvolution.solve import Model, chi2_resolution, solve
+from shapedecon.measurement.deconvolution.spectral import spectral_projections
 from shapedecon.measurement.stamp import Stamp
 from shapedecon.records import Floats
 
@@ -21,6 +23,7 @@ _FLAT, _STEEP = 24.0, 400.0
 class Scan(NamedTuple):
     model: Model
     of_decomposition: bool  # the `convolved` criterion, in place of chi-squared of P f
+    matched: Floats  # if not empty, chi-squared is taken from this spectrum
     chi2: Floats  # [order of f, node]; NaN where not yet evaluated
 
 
@@ -32,8 +35,10 @@ class Minimum(NamedTuple):
 
 
 @kernel
-def start_scan(stamp: Stamp, convolver: Convolver, model: Model, of_decomposition: bool, top: int) -> Scan:
-    scan = Scan(model, of_decomposition, np.full((model.n_f + 1, top + 1), np.nan))
+def start_scan(
+    stamp: Stamp, convolver: Convolver, model: Model, of_decomposition: bool, matched: Floats, top: int
+) -> Scan:
+    scan = Scan(model, of_decomposition, matched, np.full((model.n_f + 1, top + 1), np.nan))
     node = LOWEST_NODE
     while True:
         _evaluate(stamp, convolver, scan, node)
@@ -94,7 +99,13 @@ def _evaluate(stamp: Stamp, convolver: Convolver, scan: Scan, node: int) -> None
         ]
         scan.chi2[model.n_f, node] = value if value < stamp.total else stamp.total
     else:
-        solution = solve(stamp, convolver, model, float(node), False)
-        for order in range(model.n_f, -1, -2):
-            value = chi2_at(stamp, solution, order)
+        if scan.matched.size:
+            projections = spectral_projections(scan.matched, convolver, model.n_f, node)
+        else:
+            projections = solve(stamp, convolver, model, float(node), False).projections
+        value, mode = stamp.total, 0
+        for order in range(model.n_f + 1):
+            for _ in range(order + 1):
+                value -= projections[mode] ** 2
+                mode += 1
             scan.chi2[order, node] = value if value < stamp.total else stamp.total

@@ -3,27 +3,33 @@
 import math
 
 from shapedecon.jit import kernel
+from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.polish import Optimum, polish
 from shapedecon.measurement.deconvolution.scan import minimise, start_scan
 from shapedecon.measurement.deconvolution.solve import Model, chi2_at, chi2_limit, solve
-from shapedecon.measurement.deconvolution.templates import Convolver
+from shapedecon.measurement.deconvolution.spectral import matched_spectrum
+from shapedecon.measurement.locate import Source
 from shapedecon.measurement.stamp import CORRELATED, Stamp, weights_are_mild, with_equal_weights
 
 _SMALL_MOVE = 0.1  # of the PSF's scale
-_CLEARLY_BELOW = 0.6  # of the limit: weights could not lift such a fall over it
+_CLEARLY_BELOW = 0.6  # of the limit: the full fit could not lift such a fall over it
 
 
 @kernel
 def check_orders(
-    stamp: Stamp, convolver: Convolver, x: float, y: float, guess: int, highest: float, sigmas: float
+    stamp: Stamp, convolver: Convolver, source: Source, guess: int, highest: float, sigmas: float
 ) -> tuple[Optimum, int]:
     """The best centre and scale at order `guess`, and the highest significant order up to `guess` + 2."""
-    # Mild weights and correlation hardly move the best scale. So the scan goes without them, and only
-    # what it finds is fitted with them.
-    rough = weights_are_mild(stamp)
-    scanned = with_equal_weights(stamp) if rough else stamp
-    order, n_g = guess + 2, convolver.psf.shape[0] - 1
-    scan = start_scan(scanned, convolver, Model(x, y, order, order + n_g, False), False, int(highest))
+    x, y, order, n_g = source.x, source.y, guess + 2, convolver.psf.shape[0] - 1
+    # Mild weights, correlation and distant edges hardly move the best scale. So a rough scan goes without
+    # them, and only what it finds is fitted in full.
+    mild = weights_are_mild(stamp)
+    scanned = with_equal_weights(stamp) if mild else stamp
+    matched = matched_spectrum(scanned, convolver, source, order)
+    rough = mild or matched.size > 0
+    scan = start_scan(
+        scanned, convolver, Model(x, y, order, order + n_g, False), False, matched, int(highest)
+    )
     above = minimise(scanned, convolver, scan, order)
     at_guess = upper = Optimum(x, y, above.position, above.chi2, math.nan)
     upper_is_rough, may_stay_rough = rough, rough and stamp.weighting != CORRELATED

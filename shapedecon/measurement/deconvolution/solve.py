@@ -7,13 +7,15 @@ import numpy as np
 
 from shapedecon.algebra.basis import modes_up_to, pixel_basis
 from shapedecon.jit import kernel
+from shapedecon.measurement.deconvolution.convolver import Convolver
+from shapedecon.measurement.deconvolution.grid import gamma_at
 from shapedecon.measurement.deconvolution.normal import drawn_normal, project, separable_normal
-from shapedecon.measurement.deconvolution.templates import Convolver, gamma_at, templates_at
+from shapedecon.measurement.deconvolution.templates import templates_at
 from shapedecon.measurement.linalg import factorise
 from shapedecon.measurement.stamp import FEW_MASKED, UNIFORM, Stamp
 from shapedecon.records import Floats
 
-_FINAL_CHI2_ERROR = 1e-3
+_FINAL_CHI2_ERROR = 0.02  # the coefficients then move by at most this share of their errors
 _UNDETERMINED = 1e-10  # the share of a unit template that must fall on unmasked pixels
 
 

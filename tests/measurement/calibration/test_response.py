@@ -7,9 +7,10 @@ import pytest
 from shapedecon import Shapelet, deconvolve
 from shapedecon.algebra.indexing import from_square, to_square
 from shapedecon.measurement.calibration.estimator import E1, R11, Weighting, add_estimate
+from shapedecon.measurement.calibration.modes import filtered_modes
 from shapedecon.measurement.calibration.noise import turned_noise_modes, white_noise
-from shapedecon.measurement.calibration.spectrum import filtered_modes, transform
 from shapedecon.measurement.calibration.window import make_window
+from shapedecon.measurement.fourier import transform
 from shapedecon.measurement.frame import frame_of
 from shapedecon.measurement.psf_table import PsfImage
 from shapedecon.measurement.stamp import prepare_stamp

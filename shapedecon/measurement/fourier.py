@@ -1,4 +1,4 @@
-"""Fourier transforms on a grid that is fixed in units of the window's scale, and square on the sky.
+"""Fourier transforms on a grid that is fixed in units of a given scale, and square on the sky.
 
 A spectrum is complex, indexed [v, u], and covers the half plane u > 0. The grid is offset by half a step,
 so it holds no k = 0. It describes the box within `HALF_BOX` scales of the origin.
@@ -16,25 +16,12 @@ from shapedecon.records import Floats
 NODES = 16  # along u; there are twice as many along v
 STEP = 0.42
 HALF_BOX = math.pi / STEP
-ORDER = 11  # of the modes measured on each axis: enough to move those up to order 4 by one scale
 WAVENUMBERS = STEP * (np.arange(2 * NODES) - NODES + 0.5)
-
-
-def _mode_tables() -> tuple[Floats, Floats]:
-    """i^n phi_n(k): along v without the odd modes' i, along u as what yields a product's real part."""
-    n = np.arange(ORDER + 1)[:, None]
-    norms = np.sqrt([2.0**k * math.factorial(k) * math.sqrt(math.pi) for k in range(ORDER + 1)])[:, None]
-    hermite = np.polynomial.hermite.hermvander(WAVENUMBERS, ORDER).T * np.exp(-0.5 * WAVENUMBERS**2) / norms
-    along_u = np.ascontiguousarray((1j**n * hermite)[:, NODES:].conj()).view(np.float64)
-    return np.ascontiguousarray((-1.0) ** (n // 2) * hermite), np.ascontiguousarray(along_u.T)
-
-
-_ALONG_V, _ALONG_U = _mode_tables()
 
 
 @kernel
 def transform(image: Floats, x: float, y: float, scale: float, frame: Frame) -> Complexes:
-    """The spectrum of `image` about (x, y), for a window of `scale` pixels."""
+    """The spectrum of `image` about (x, y), on the grid of `scale` pixels."""
     ny, nx = image.shape
     half_height = HALF_BOX * scale * frame.stretch
     first, last = max(math.ceil(y - half_height), 0), min(math.floor(y + half_height) + 1, ny)
@@ -78,20 +65,3 @@ def _waves(count: int, centre: float, step: float) -> Floats:
             for i in range(count):
                 new[i] = twice_cos[i] * current[i] - previous[i]
     return waves
-
-
-@kernel
-def filtered_modes(spectrum: Complexes, factor: Complexes, scale: float) -> Floats:
-    """Shapelet coefficients [n2, n1], at the window's scale, of the image whose spectrum is the product."""
-    product = np.empty((2 * NODES, 2 * NODES))
-    for v in range(2 * NODES):
-        for u in range(NODES):
-            value = spectrum[v, u] * factor[v, u]
-            product[v, 2 * u], product[v, 2 * u + 1] = value.real, value.imag
-    lines = np.dot(_ALONG_V, product)
-    norm = STEP * STEP / (math.pi * scale)
-    for n2 in range(ORDER + 1):
-        for u in range(NODES):
-            real, imaginary = norm * lines[n2, 2 * u], norm * lines[n2, 2 * u + 1]
-            lines[n2, 2 * u], lines[n2, 2 * u + 1] = (-imaginary, real) if n2 & 1 else (real, imaginary)
-    return np.dot(lines, _ALONG_U)

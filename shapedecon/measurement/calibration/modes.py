@@ -1,0 +1,41 @@
+"""Shapelet coefficients at the window's scale, from a spectrum."""
+
+import math
+
+import numpy as np
+
+from shapedecon.algebra.polar import Complexes
+from shapedecon.jit import kernel
+from shapedecon.measurement.fourier import NODES, STEP, WAVENUMBERS
+from shapedecon.records import Floats
+
+ORDER = 11  # of the modes measured on each axis: enough to move those up to order 4 by one scale
+
+
+def _mode_tables() -> tuple[Floats, Floats]:
+    """i^n phi_n(k): along v without the odd modes' i, along u as what yields a product's real part."""
+    n = np.arange(ORDER + 1)[:, None]
+    norms = np.sqrt([2.0**k * math.factorial(k) * math.sqrt(math.pi) for k in range(ORDER + 1)])[:, None]
+    hermite = np.polynomial.hermite.hermvander(WAVENUMBERS, ORDER).T * np.exp(-0.5 * WAVENUMBERS**2) / norms
+    along_u = np.ascontiguousarray((1j**n * hermite)[:, NODES:].conj()).view(np.float64)
+    return np.ascontiguousarray((-1.0) ** (n // 2) * hermite), np.ascontiguousarray(along_u.T)
+
+
+_ALONG_V, _ALONG_U = _mode_tables()
+
+
+@kernel
+def filtered_modes(spectrum: Complexes, factor: Complexes, scale: float) -> Floats:
+    """Shapelet coefficients [n2, n1], at the window's scale, of the image whose spectrum is the product."""
+    product = np.empty((2 * NODES, 2 * NODES))
+    for v in range(2 * NODES):
+        for u in range(NODES):
+            value = spectrum[v, u] * factor[v, u]
+            product[v, 2 * u], product[v, 2 * u + 1] = value.real, value.imag
+    lines = np.dot(_ALONG_V, product)
+    norm = STEP * STEP / (math.pi * scale)
+    for n2 in range(ORDER + 1):
+        for u in range(NODES):
+            real, imaginary = norm * lines[n2, 2 * u], norm * lines[n2, 2 * u + 1]
+            lines[n2, 2 * u], lines[n2, 2 * u + 1] = (-imaginary, real) if n2 & 1 else (real, imaginary)
+    return np.dot(lines, _ALONG_U)

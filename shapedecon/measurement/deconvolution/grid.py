@@ -1,0 +1,26 @@
+"""The grid of scales: alpha = beta sinh(position / 48). Whole positions are its nodes.
+
+It is even in alpha where the PSF dominates and even in ln(alpha) where the galaxy does, in steps of about 2%.
+"""
+
+import math
+
+from shapedecon.jit import kernel
+
+_NODES_PER_UNIT = 48.0
+LOWEST_NODE, HIGHEST_NODE = 5, 400
+
+
+@kernel
+def alpha_at(position: float, beta: float) -> float:
+    return beta * math.sinh(position / _NODES_PER_UNIT)
+
+
+@kernel
+def gamma_at(position: float, beta: float) -> float:
+    return beta * math.cosh(position / _NODES_PER_UNIT)
+
+
+@kernel
+def position_of(alpha: float, beta: float) -> float:
+    return _NODES_PER_UNIT * math.asinh(alpha / beta)
