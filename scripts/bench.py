@@ -134,9 +134,8 @@ def main():
     for title, ours, usable, peer, theirs, floor in rows:
         passed &= theirs / ours >= (floor or 0) and (usable is None or usable > 0.9)
         share = "" if usable is None else f"{usable:.1%}"
-        print(
-            f"| {title} | {ours:.0f} | {share} | {peer} | {theirs:.0f} | {theirs / ours:.1f} | {floor or ''} |"
-        )
+        cells = title, f"{ours:.0f}", share, peer, f"{theirs:.0f}", f"{theirs / ours:.1f}", floor or ""
+        print("|", " | ".join(map(str, cells)), "|")
     print("\n| case | seconds | limit |\n|---|---|---|")
     print("\n".join(f"| {title} | {seconds:.2f} | {limit} |" for title, seconds, limit in starts))
     print(f"\n{stages}\n\n{'Every floor is reached.' if passed else 'A floor is MISSED.'}")

@@ -84,14 +84,13 @@ def limits(folder, whole, count):
     uncompiled = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     flops = float(subprocess.check_output([sys.executable, __file__, folder], env=uncompiled))
     stamp_bytes = (folder / "stamps.fits").stat().st_size / count
-    lines = ["| limit | a galaxy needs | this core does | least µs | the run takes |\n|---|---|---|---|---|"]
-    for name, needs, does, least in (
-        ("arithmetic", f"{flops / 1e6:.2f} Mflop in matrix products", f"{flop_rate / 1e9:.0f} Gflop/s", flops / flop_rate),
-        ("memory", f"{stamp_bytes / 1e3:.1f} kB read", f"{byte_rate / 1e9:.0f} GB/s copied", stamp_bytes / byte_rate),
-    ):  # fmt: skip
-        lines.append(
-            f"| {name} | {needs} | {does} | {1e6 * least:.1f} | {whole / (1e6 * least):.1f} times that |"
-        )
+    lines = [
+        "| limit | a galaxy | this core, a second | least µs | our time over that |\n|---|---|---|---|---|"
+    ]
+    needs = ("flops in matrix products", flops, flop_rate), ("bytes read", stamp_bytes, byte_rate)
+    for name, amount, rate in needs:
+        least = 1e6 * amount / rate
+        lines.append(f"| {name} | {amount:,.0f} | {rate / 1e9:.0f}e9 | {least:.1f} | {whole / least:.1f} |")
     return "\n".join(lines)
 
 

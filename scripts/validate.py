@@ -9,6 +9,7 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import argparse
+import logging
 import sys
 import tempfile
 from collections import defaultdict
@@ -145,6 +146,8 @@ def peer_estimates(block, stamps, fpfs_settings):
 
 def measure_block(case, fpfs_settings, seed):
     """For each estimator: m1, m2, c1, c2, and the scatter a galaxy."""
+    # The wings of the brightest galaxies would draw warnings that the sky is noisier than stated.
+    logging.disable(logging.NOTSET if case.noisy else logging.WARNING)
     block, results = Block(case, seed), defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
         for index in range(len(SHEARS)):

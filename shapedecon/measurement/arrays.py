@@ -1,5 +1,6 @@
 """Measure stamps that are already in memory."""
 
+import logging
 import math
 
 import numpy as np
@@ -44,7 +45,10 @@ def deconvolve(
         None if weights is None else ImageStack.from_cube(np.broadcast_to(weights, cube.shape)),
     )
     psfs = _one_psf(psf, len(cube))
-    measurer = Measurer(config, choose_setup([(batch, psfs)], config))
+    setup = choose_setup([(batch, psfs)], config)
+    for warning in setup.warnings:
+        logging.getLogger(__name__).warning("%s", warning)
+    measurer = Measurer(config, setup)
     alpha_max = config.scale.alpha_max or math.inf
     return measurer.measure(batch, psfs, order, alpha_max, width_order=measurer.coefficient_order(order))
 

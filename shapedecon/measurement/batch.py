@@ -13,7 +13,8 @@ from shapedecon.measurement.calibration.galaxy import calibrate
 from shapedecon.measurement.calibration.noise import mix
 from shapedecon.measurement.calibration.window import make_window, no_window
 from shapedecon.measurement.deconvolution.convolver import convolver_for
-from shapedecon.measurement.deconvolution.galaxy import FitOptions, deconvolve
+from shapedecon.measurement.deconvolution.galaxy import deconvolve
+from shapedecon.measurement.deconvolution.order_choice import FitOptions
 from shapedecon.measurement.deconvolution.store import Store
 from shapedecon.measurement.frame import Frame, frame_of, sky_stokes
 from shapedecon.measurement.locate import locate

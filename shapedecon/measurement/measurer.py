@@ -14,7 +14,7 @@ from shapedecon.flags import CalFlag, Flag
 from shapedecon.limits import MAX_GALAXY_ORDER
 from shapedecon.measurement.batch import Inputs, Options, measure_batch
 from shapedecon.measurement.calibration.estimator import Weighting
-from shapedecon.measurement.deconvolution.galaxy import FitOptions
+from shapedecon.measurement.deconvolution.order_choice import FitOptions
 from shapedecon.measurement.deconvolution.store import empty_store
 from shapedecon.measurement.psf_arrays import psf_table
 from shapedecon.measurement.psf_table import load_psf

@@ -1,0 +1,52 @@
+"""Flux, quadrupoles and the quadrupole shear of a deconvolved model."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from shapedecon.algebra.basis import modes_up_to
+from shapedecon.algebra.moments import central_quadrupoles, moment_matrix
+from shapedecon.flags import Flag, Warn
+from shapedecon.jit import kernel
+from shapedecon.measurement.deconvolution.solve import Solution
+from shapedecon.measurement.frame import Frame, sky_stokes
+from shapedecon.measurement.linalg import back_substitute
+from shapedecon.records import Floats
+
+_BAD_FLUX, _BAD_SIZE, _UNPHYSICAL_SHAPE = int(Flag.BAD_FLUX), int(Flag.BAD_SIZE), int(Warn.UNPHYSICAL_SHAPE)
+
+
+@kernel
+def is_physical(solution: Solution, order: int, alpha: float) -> bool:
+    coeffs = back_substitute(solution.factor, solution.projections, modes_up_to(order))
+    moments = np.dot(moment_matrix(order, alpha), coeffs)
+    q11, q12, q22 = central_quadrupoles(moments)
+    return moments[0] > 0.0 and q11 > 0.0 and q11 * q22 > q12 * q12
+
+
+@kernel
+def write_moments(row: Any, moments: Floats, noise: Floats, unit: float, frame: Frame) -> None:
+    """Each column of `noise` is the change of the moments under one independent unit of noise."""
+    flux = moments[0]
+    q11, q12, q22 = central_quadrupoles(moments)
+    row.FLUX, row.Q11, row.Q12, row.Q22 = flux * unit, q11, q12, q22
+    trace, plus, cross = sky_stokes(frame, q11, q12, q22)
+    if not (flux > 0.0 and trace > 0.0):
+        row.FLAGS |= _BAD_SIZE if flux > 0.0 else _BAD_FLUX
+        return
+    row.G1, row.G2 = 0.5 * plus / trace, 0.5 * cross / trace
+    row.WARNINGS |= _UNPHYSICAL_SHAPE * (math.hypot(plus, cross) >= trace)
+    variance_1 = variance_2 = 0.0
+    x, y = moments[1] / flux, moments[2] / flux
+    for i in range(noise.shape[1]):
+        d_trace, d_plus, d_cross = sky_stokes(
+            frame,
+            noise[3, i] - 2.0 * x * noise[1, i] + x * x * noise[0, i],
+            noise[4, i] - x * noise[2, i] - y * noise[1, i] + x * y * noise[0, i],
+            noise[5, i] - 2.0 * y * noise[2, i] + y * y * noise[0, i],
+        )
+        variance_1 += (d_plus - plus * d_trace / trace) ** 2
+        variance_2 += (d_cross - cross * d_trace / trace) ** 2
+    norm = 0.5 / (flux * trace)
+    row.G1_ERR, row.G2_ERR = norm * math.sqrt(variance_1), norm * math.sqrt(variance_2)

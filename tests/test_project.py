@@ -1,0 +1,75 @@
+"""The shape of the project: its layers, its public names and its docs."""
+
+import ast
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import shapedecon
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = {
+    "jit": set(),
+    "config": set(),
+    "algebra": {"jit"},
+    "formats": {"algebra", "config"},
+    "measurement": {"algebra", "config", "jit"},
+    "survey": {"config", "formats", "measurement"},
+}
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_point_one_way(package):
+    packages = {path.parent.name for path in (ROOT / "shapedecon").glob("*/__init__.py")}
+    imported = {
+        node.module.split(".")[1]
+        for path in (ROOT / "shapedecon" / package).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("shapedecon.")
+    }
+    assert imported & packages <= LAYERS[package] | {package}
+
+
+RELEASED_ARGUMENTS = {
+    "Shapelet": "coeffs scale",
+    "deconvolve": "stamps psf order noise weights x y ids config",
+    "fit_psf": "image order scale weight oversampling includes_pixel",
+    "load_config": "path overrides",
+    "mean_shear": "catalogs by edges block",
+    "model_from_row": "row",
+    "read_catalog": "path columns",
+    "run": "inputs psf output config workers force scheduler progress",
+}
+
+
+@pytest.mark.parametrize("name", RELEASED_ARGUMENTS)
+def test_released_arguments_stay(name):
+    released = RELEASED_ARGUMENTS[name].split()
+    assert list(inspect.signature(getattr(shapedecon, name)).parameters)[: len(released)] == released
+
+
+def test_every_public_name_loads_and_is_documented():
+    page = (ROOT / "docs" / "python.md").read_text()
+    for name in set(shapedecon.__all__) - {"__version__"}:
+        assert getattr(shapedecon, name).__doc__
+        assert f"`{name}`" in page
+
+
+def test_the_python_example_recovers_its_galaxy():
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.S)[1], names)
+    assert names["row"]["G1"] == pytest.approx(0.1, abs=0.002)
+    assert names["model"].scale == pytest.approx(2.5, rel=0.01)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
