@@ -101,12 +101,14 @@ def run_testbed(preset: Preset, seed: int, workers: int, progress: Callable[[int
     # Workers inherit what this compiles and fits.
     for kernel in KERNELS:
         run_setting(Rings(2, kernel=kernel), ("full", "deconvolved"))
+    # Cheap and dear settings are mixed, so that the progress so far predicts the time left.
+    turns = np.random.default_rng(0).permutation(len(settings)).tolist()
     tables: dict[int, Table] = {}
-    with closing(as_completed(run_setting, settings, workers)) as outcomes:
+    with closing(as_completed(run_setting, [settings[index] for index in turns], workers)) as outcomes:
         for index, table in outcomes:
             if isinstance(table, WorkerLostError):
                 raise table
-            tables[index] = table
+            tables[turns[index]] = table
             progress(len(tables), len(settings))
     return np.concatenate([tables[index] for index in range(len(settings))])
 
