@@ -44,7 +44,7 @@ def convolution_tensor(n_h: int, n_f: int, n_g: int, gamma: float, alpha: float,
         for m in range(n_f + 1):
             for q in range(count):
                 pairs[n * (n_f + 1) + m, q] = convolved[n, q] * galaxy[m, q] * _WEIGHTS[count + q]
-    tensor = np.dot(pairs, psf.T).reshape(n_h + 1, n_f + 1, n_g + 1)
+    tensor = np.dot(pairs, psf.T.copy()).reshape(n_h + 1, n_f + 1, n_g + 1)
     norm = math.sqrt(2.0 * math.pi) / width
     for n in range(n_h + 1):
         for m in range(n_f + 1):
@@ -62,7 +62,7 @@ def convolved_modes(psf: Floats, n_h: int, n_f: int, gamma: float, alpha: float,
     """
     n_g = psf.shape[0] - 1
     tensor = convolution_tensor(n_h, n_f, n_g, gamma, alpha, beta).reshape((n_h + 1) * (n_f + 1), n_g + 1)
-    both_axes = np.dot(np.dot(tensor, psf), tensor.T).reshape(n_h + 1, n_f + 1, n_h + 1, n_f + 1)
+    both_axes = np.dot(np.dot(tensor, psf), tensor.T.copy()).reshape(n_h + 1, n_f + 1, n_h + 1, n_f + 1)
     modes = np.empty((modes_up_to(n_f), modes_up_to(n_h)))
     row = 0
     for m in range(n_f + 1):

@@ -63,4 +63,5 @@ def shift_matrix(order_out: int, order_in: int, distance: float) -> Floats:
 def shifted(square: Floats, order: int, dx: float, dy: float) -> Floats:
     """Coefficients [n2, n1], up to `order` on each axis, of a function moved by (dx, dy) scales."""
     order_in = square.shape[0] - 1
-    return np.dot(np.dot(shift_matrix(order, order_in, dy), square), shift_matrix(order, order_in, dx).T)
+    # Moving back is the transpose.
+    return np.dot(np.dot(shift_matrix(order, order_in, dy), square), shift_matrix(order_in, order, -dx))

@@ -1,5 +1,7 @@
 """The `shapedecon` command. A subcommand is the `command` of a module here, imported only when it is used."""
 
+import atexit
+import gc
 import importlib
 from typing import Any
 
@@ -38,6 +40,7 @@ class _LazyGroup(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         pin_threads()
+        atexit.register(gc.freeze)  # or Python spends a tenth of a second collecting numba's objects at exit
         with logging_to_stderr():
             try:
                 with stop_on_signals():

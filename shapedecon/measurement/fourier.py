@@ -27,7 +27,7 @@ def transform(image: Floats, x: float, y: float, scale: float, frame: Frame) -> 
     first, last = max(math.ceil(y - half_height), 0), min(math.floor(y + half_height) + 1, ny)
     rows = max(last - first, 0)
     along_x = _waves(nx, x, STEP * frame.stretch / scale)
-    lines = np.dot(image[first : first + rows], along_x.T)  # [y, cosines then sines of u]
+    lines = np.dot(image[first : first + rows], along_x.T.copy())  # [y, cosines then sines of u]
     if frame.skew != 0.0:
         turn = _waves(rows, y - first, STEP * frame.skew / scale)
         for row in range(rows):

@@ -69,12 +69,13 @@ def plan_fill(masked: Integers, ny: int, nx: int) -> Filler:
 @kernel
 def _factorise_band(unknown: Integers, pull: Floats, width: int, nx: int) -> Floats:
     band = np.zeros((unknown.size, width + 1))
+    rows, columns = np.empty(unknown.size, np.int64), np.empty(unknown.size, np.int64)
     for i in range(unknown.size):
-        y, x = unknown[i] // nx, unknown[i] % nx
+        rows[i], columns[i] = divmod(unknown[i], nx)
         reach = min(width, i)
         for k in range(reach, -1, -1):
             j = i - k
-            dy, dx = y - unknown[j] // nx, x - unknown[j] % nx
+            dy, dx = rows[i] - rows[j], columns[i] - columns[j]
             value = _STENCIL[_REACH + dy, _REACH + dx] if dy + abs(dx) <= _REACH else 0.0
             for m in range(k + 1, reach + 1):
                 value -= band[i, m] * band[j, m - k]
@@ -93,10 +94,12 @@ def fill(filler: Filler, image: Floats) -> None:
     for i in range(unknown.size):
         y, x = unknown[i] // nx, unknown[i] % nx
         value = 0.0
-        for row in range(max(y - _REACH, 0), min(y + _REACH + 1, ny)):
-            reach = _REACH - abs(row - y)
-            for column in range(max(x - reach, 0), min(x + reach + 1, nx)):
-                value -= _STENCIL[_REACH + row - y, _REACH + column - x] * image[row, column]
+        for dy in range(-_REACH, _REACH + 1):
+            line = 0.0
+            for dx in range(-_REACH, _REACH + 1):
+                if abs(dx) + abs(dy) <= _REACH and 0 <= y + dy < ny and 0 <= x + dx < nx:
+                    line += _STENCIL[_REACH + dy, _REACH + dx] * image[y + dy, x + dx]
+            value -= line
         for k in range(1, min(width, i) + 1):
             value -= band[i, k] * values[i - k]
         values[i] = value / band[i, 0]

@@ -79,14 +79,11 @@ def invert_upper(factor: Floats) -> Floats:
     inverse = np.zeros((count, count))
     for j in range(count - 1, -1, -1):
         if factor[j, j] > 0.0:
-            row = inverse[j]
-            row[j] = 1.0
+            scale = inverse[j, j] = 1.0 / factor[j, j]
             for k in range(j + 1, count):
-                below, weight = inverse[k], factor[j, k]
-                for i in range(count):
-                    row[i] -= weight * below[i]
-            for i in range(count):
-                row[i] /= factor[j, j]
+                weight = scale * factor[j, k]
+                for i in range(k, count):
+                    inverse[j, i] -= weight * inverse[k, i]
     return inverse
 
 

@@ -118,22 +118,26 @@ def _relative_weights(raw: Floats, weights: Floats) -> tuple[Floats, Integers, f
     if irregular == 0 and 0.0 < level < math.inf:
         return np.empty(0), np.empty(0, np.int64), level, True
 
-    weight, good, total, highest = np.empty(size), 0, 0.0, 0.0
+    # Each loop does one simple thing, so that the compiler can vectorise most of them.
+    weight, good = np.empty(size), 0
     for i in range(size):
         value = weights[i] if weights.size else 1.0
-        weight[i] = value if _MASK_VALUE < raw[i] < math.inf and 0.0 < value < math.inf else 0.0
-        good += weight[i] > 0.0
-        total += weight[i]
-        highest = max(highest, weight[i])
-    floor = _NEGLIGIBLE_WEIGHT * total / max(good, 1)
-    masked, count, even = np.empty(size, np.int64), 0, True
+        usable = (raw[i] > _MASK_VALUE) & (raw[i] < math.inf) & (value > 0.0) & (value < math.inf)
+        weight[i] = value if usable else 0.0
+        good += usable
+    total = np.dot(weight, np.ones(size))
+    floor, masked, count = _NEGLIGIBLE_WEIGHT * total / max(good, 1), np.empty(size, np.int64), 0
     for i in range(size):
         if weight[i] <= floor:
             weight[i], masked[count] = 0.0, i
             count += 1
-        elif weight[i] != highest:
-            even = False
-    mean = highest if even else total / (size - count)
+        else:
+            level = weight[i]
+    equal = 0
+    for i in range(size):
+        equal += weight[i] == level
+    even = equal == size - count
+    mean = level if even else total / max(size - count, 1)
     for i in range(size):
         weight[i] /= mean
     return weight, masked[:count], mean, even

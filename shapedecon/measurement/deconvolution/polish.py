@@ -102,8 +102,8 @@ def _linearise(solution: Solution, order: int) -> tuple[Floats, Floats, Floats]:
     """How centre and scale move the projections above `order`, and the factored normal equations of that."""
     low, high = modes_up_to(order), modes_up_to(order + 2)
     change = variations(back_substitute(solution.factor, solution.projections, low), order)
-    slopes = np.dot(change[:3], solution.factor[low:high].T)
-    normal, vector = np.dot(slopes, slopes.T), np.dot(slopes, solution.projections[low:high])
+    slopes = np.dot(change[:3], solution.factor[low:high].T.copy())
+    normal, vector = np.dot(slopes, slopes.T.copy()), np.dot(slopes, solution.projections[low:high])
     for i in range(3):
         normal[i, i] += 1.0 / _LONGEST_STEP**2  # holds directions that the data leave free
     factorise(normal, vector, 0.0)
