@@ -56,7 +56,10 @@ class Fpfs:
             shapes, responses = self.measure(*settings)
             return shapes.std() / abs(responses.mean())
 
-        scales, offsets = np.arange(0.40, 0.80, 0.04).round(2).tolist(), (2.0 ** np.arange(4, 13)).tolist()
+        scales, offsets = (
+            np.arange(0.52, 0.98, 0.04).round(2).tolist(),
+            (2.0 ** np.arange(5, 11.1, 0.5).round(1)).tolist(),
+        )
         best = min(itertools.product(scales, offsets), key=scatter)
         if best[0] in (scales[0], scales[-1]) or best[1] in (offsets[0], offsets[-1]):
             raise RuntimeError(f"AnaCal's best settings {best} lie on the edge of the grid; widen it")

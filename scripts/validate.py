@@ -193,8 +193,8 @@ def main():
         for case in cases:
             seeds, settings = range(100 * arguments.seed, 100 * arguments.seed + case.blocks), None
             if case.with_peers:
-                first = Block(case, seeds[0])
-                settings = fpfs_of(first, first.stamps(0)).tuned()
+                diverse = Block(case._replace(rings=PEER_STAMPS // 8, repeats=2), seeds[0])
+                settings = fpfs_of(diverse, diverse.stamps(0)).tuned()
             blocks = list(pool.map(partial(measure_block, case, settings), seeds))
             values = {name: np.array([block[name] for block in blocks]) for name in blocks[0]}
             stats = {n: (v.mean(axis=0), v.std(axis=0, ddof=1) / np.sqrt(len(v))) for n, v in values.items()}
@@ -207,7 +207,9 @@ def main():
             passed &= met
             if case.with_peers:
                 passed &= stats[CALIBRATED][0][4] < stats[FPFS][0][4]
-                comparison += [f"\n{case.title}; AnaCal's scale and c0 tuned to {settings}\n"]
+                comparison += [
+                    f"\n{case.title}; AnaCal's scale and c0 tuned to {settings[0]}″ and {settings[1]:.0f}\n"
+                ]
                 comparison += [f"| estimator | {heads} | scatter |\n|---|---|---|---|---|---|"]
                 for name, (mean, error) in stats.items():
                     # An estimator with no response of its own must not gain from shrinking the shear.
