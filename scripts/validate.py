@@ -187,7 +187,7 @@ def main():
     if not (sky.real_data_folder() / "aegis").is_dir():
         sys.exit(f"{sky.real_data_folder()} holds no aegis/. Set SHAPEDECON_TEST_DATA to the real data.")
     heads = "m1 / 1e-3 | m2 / 1e-3 | c1 / 1e-4 | c2 / 1e-4"
-    print(f"| case | stamps | {heads} | target |\n|---|---|---|---|---|---|---|", flush=True)
+    print(f"| case | stamps | {heads} | target | m of G |\n|{'---|' * 8}", flush=True)
     passed, comparison = True, []
     with ProcessPoolExecutor(default_workers()) as pool:
         for case in cases:
@@ -200,10 +200,8 @@ def main():
             stats = {n: (v.mean(axis=0), v.std(axis=0, ddof=1) / np.sqrt(len(v))) for n, v in values.items()}
             met = meets_targets(case, *stats[CALIBRATED])
             count = len(SHEARS) * case.blocks * case.rings * 4 * case.repeats
-            print(
-                f"| {case.title} | {count:,} | {cells(*stats[CALIBRATED])} | {'met' if met else 'MISSED'} |"
-            )
-            sys.stdout.flush()
+            row = case.title, f"{count:,}", cells(*stats[CALIBRATED]), "met" if met else "MISSED"
+            print("|", " | ".join(row), f"| {stats[QUADRUPOLE][0][:2].mean():+.2f} |", flush=True)
             passed &= met
             if case.with_peers:
                 passed &= stats[CALIBRATED][0][4] < stats[FPFS][0][4]

@@ -1,5 +1,7 @@
 """The least-squares decomposition of a stamp into shapelets of one scale."""
 
+import math
+
 import numpy as np
 
 from shapedecon.algebra.basis import modes_up_to, pixel_basis
@@ -16,7 +18,8 @@ _INDEPENDENT = 1e-6  # less than this share of a sampled mode's length adds noth
 def decompose(stamp: Stamp, x: float, y: float, scale: float, order: int) -> tuple[Floats, Floats]:
     """Coefficients h, and a root S of their covariance S @ S.T. Modes the pixels cannot determine are 0."""
     ny, nx = stamp.data.shape
-    factor, projections = _factored(stamp, pixel_basis(order, nx, x, scale), pixel_basis(order, ny, y, scale))
+    along_x, along_y = pixel_basis(order, nx, x, scale), pixel_basis(order, ny, y, scale)
+    factor, projections = _factored(stamp, along_x, along_y, x, y, scale)
     root = invert_upper(factor)
     return np.dot(root, projections), root
 
@@ -34,7 +37,7 @@ def decomposition_chi2(stamp: Stamp, x: float, y: float, scale: float, order: in
             for n2 in range(order + 1 - n1):
                 modes += factor_x[n1, n1] * factor_y[n2, n2] > 0.0
     else:
-        factor, projections = _factored(stamp, along_x, along_y)
+        factor, projections = _factored(stamp, along_x, along_y, x, y, scale)
         modes = rank(factor)
     return stamp.total - np.dot(projections, projections), stamp.good - modes
 
@@ -54,16 +57,20 @@ def decompose_image(image: Floats, x: float, y: float, scale: float, order: int)
 
 
 @kernel
-def _factored(stamp: Stamp, along_x: Floats, along_y: Floats) -> tuple[Floats, Floats]:
+def _factored(
+    stamp: Stamp, along_x: Floats, along_y: Floats, x: float, y: float, scale: float
+) -> tuple[Floats, Floats]:
     """R with R.T @ R = M^T W M, and R^-T M^T W d."""
     if stamp.weighting == CORRELATED:
-        normal, vector = drawn_normal(stamp, identity(modes_up_to(along_x.shape[0] - 1)), along_x, along_y)
+        order = along_x.shape[0] - 1
+        radius = scale * (math.sqrt(2.0 * order + 1.0) + 3.0)
+        normal, vector = drawn_normal(stamp, identity(modes_up_to(order)), along_x, along_y, x, y, radius)
     else:
         weight, weighted = np.ones(stamp.data.shape), stamp.white.copy()
-        for y in range(stamp.root_weight.shape[0]):
-            for x in range(stamp.root_weight.shape[1]):
-                weight[y, x] = stamp.root_weight[y, x] ** 2
-                weighted[y, x] *= stamp.root_weight[y, x]
+        for row in range(stamp.root_weight.shape[0]):
+            for column in range(stamp.root_weight.shape[1]):
+                weight[row, column] = stamp.root_weight[row, column] ** 2
+                weighted[row, column] *= stamp.root_weight[row, column]
         normal, vector = normal_by_axis(weight, along_x, along_y), project(weighted, along_x, along_y)
     factorise(normal, vector, _INDEPENDENT**2)
     return normal, vector

@@ -4,6 +4,8 @@ The rows of U are combinations of the basis M, whose two 1-D factors `along_x` a
 at the pixels and indexed [n, pixel].
 """
 
+import math
+
 import numpy as np
 
 from shapedecon.algebra.basis import mode_index, modes_up_to, pack
@@ -22,8 +24,8 @@ def project(image: Floats, along_x: Floats, along_y: Floats) -> Floats:
 
 
 @kernel
-def separable_normal(stamp: Stamp, rows: Floats, along_x: Floats, along_y: Floats) -> Floats:
-    """For equal weights M^T M is a product of two 1-D matrices; masked pixels are then taken out of it."""
+def separable_normal(rows: Floats, along_x: Floats, along_y: Floats) -> Floats:
+    """For equal weights M^T M is a product of two 1-D matrices."""
     side, count = along_x.shape[0], rows.shape[0]
     squares = _unpack(rows, side)
     half = np.dot(np.dot(along_y, along_y.T), squares.reshape(side, count * side))
@@ -35,14 +37,12 @@ def separable_normal(stamp: Stamp, rows: Floats, along_x: Floats, along_y: Float
             for n2 in range(n + 1):
                 overlapped[mode, index] = squares[n2, mode, n - n2]
                 index += 1
-    normal = np.dot(rows, overlapped.T)
-    if stamp.filler.masked.size:
-        _remove_masked(normal, stamp, rows, along_x, along_y)
-    return normal
+    return np.dot(rows, overlapped.T)
 
 
 @kernel
-def _remove_masked(normal: Floats, stamp: Stamp, rows: Floats, along_x: Floats, along_y: Floats) -> None:
+def remove_masked(normal: Floats, stamp: Stamp, rows: Floats, along_x: Floats, along_y: Floats) -> None:
+    """Take the masked pixels out of a normal matrix of equal weights."""
     masked, side, nx = stamp.filler.masked, along_x.shape[0], along_x.shape[1]
     at_x, at_y = np.empty((side, masked.size)), np.empty((side, masked.size))
     for i in range(masked.size):
@@ -61,32 +61,44 @@ def _remove_masked(normal: Floats, stamp: Stamp, rows: Floats, along_x: Floats, 
 
 
 @kernel
-def drawn_normal(stamp: Stamp, rows: Floats, along_x: Floats, along_y: Floats) -> tuple[Floats, Floats]:
-    """Both sides of the normal equations for any weights and correlation, from drawn templates."""
+def drawn_normal(
+    stamp: Stamp, rows: Floats, along_x: Floats, along_y: Floats, x: float, y: float, radius: float
+) -> tuple[Floats, Floats]:
+    """Both sides of the normal equations for any weights and correlation, from drawn templates.
+
+    Pixels more than `radius` from (x, y) along an axis may be left out.
+    """
     (side, nx), ny, count = along_x.shape, along_y.shape[1], rows.shape[0]
-    squares = _unpack(rows, side).reshape(side, count * side)
     correlated = stamp.weighting == CORRELATED
+    left, right = (0, nx) if correlated else _span(x, radius, nx)
+    (bottom, top), width = _span(y, radius, ny), right - left
+    squares, across = _unpack(rows, side).reshape(side, count * side), along_x[:, left:right].copy()
     normal, vector = np.zeros((count, count)), np.zeros(count)
-    height, pixels = max(_STRIP_ELEMENTS // (nx * count), 4 * REACH), stamp.white.reshape(ny * nx)
-    down = along_y.T.copy()
-    for first in range(0, ny, height):
-        start, stop = max(first - REACH * correlated, 0), min(first + height, ny)
-        lines = np.dot(down[start:stop], squares).reshape((stop - start) * count, side)
-        unweighted = np.dot(lines, along_x).reshape(stop - start, count, nx)
-        drawn = np.empty((count, (stop - start) * nx))
-        for y in range(stop - start):
+    height = max(_STRIP_ELEMENTS // (width * count), 4 * REACH)
+    for first in range(bottom, top, height):
+        start, stop = max(first - REACH * correlated, 0), min(first + height, top)
+        lines = np.dot(along_y[:, start:stop].T.copy(), squares).reshape((stop - start) * count, side)
+        unweighted = np.dot(lines, across).reshape(stop - start, count, width)
+        drawn = np.empty((count, stop - start, width))
+        for row in range(stop - start):
+            roots = stamp.root_weight[start + row, left:right]
             for mode in range(count):
-                for x in range(nx):
-                    drawn[mode, np.uint64(y * nx + x)] = (
-                        unweighted[y, mode, x] * stamp.root_weight[start + y, x]
-                    )
+                for column in range(width):
+                    drawn[mode, row, column] = unweighted[row, mode, column] * roots[column]
+        strip = drawn.reshape(count, (stop - start) * width)
         if correlated:
-            drawn = whiten(stamp.taps, nx, drawn, start * nx, first * nx)
-        _accumulate(normal, np.dot(drawn, drawn.T), 1.0)
-        overlaps = np.dot(drawn, pixels[first * nx : stop * nx])
+            strip = whiten(stamp.taps, nx, strip, start * nx, first * nx)
+        _accumulate(normal, np.dot(strip, strip.T), 1.0)
+        overlaps = np.dot(strip, stamp.white[first:stop, left:right].copy().reshape(strip.shape[1]))
         for mode in range(count):
             vector[mode] += overlaps[mode]
     return normal, vector
+
+
+@kernel
+def _span(centre: float, radius: float, count: int) -> tuple[int, int]:
+    first = min(max(math.ceil(centre - radius), 0), count - 1)
+    return first, max(min(math.floor(centre + radius) + 1, count), first + 1)
 
 
 @kernel

@@ -9,9 +9,9 @@ from shapedecon.algebra.basis import modes_up_to, pixel_basis
 from shapedecon.jit import kernel
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.grid import gamma_at
-from shapedecon.measurement.deconvolution.normal import drawn_normal, project, separable_normal
+from shapedecon.measurement.deconvolution.normal import drawn_normal, project, remove_masked, separable_normal
 from shapedecon.measurement.deconvolution.templates import templates_at
-from shapedecon.measurement.linalg import factorise
+from shapedecon.measurement.linalg import factorise, identity
 from shapedecon.measurement.stamp import FEW_MASKED, UNIFORM, Stamp
 from shapedecon.records import Floats
 
@@ -44,15 +44,20 @@ def solve(stamp: Stamp, convolver: Convolver, model: Model, position: float, fin
     templates = templates_at(convolver, position, model.n_f, model.n_h, model.alpha_is_gamma)
     along_x, along_y = pixel_basis(model.n_h, nx, model.x, gamma), pixel_basis(model.n_h, ny, model.y, gamma)
     if stamp.weighting > FEW_MASKED:
-        normal, vector = drawn_normal(stamp, templates.basis, along_x, along_y)
+        # The brighter the object, the farther out its wings still count.
+        signal = max(stamp.total - stamp.good, 3.0 * math.sqrt(stamp.good))
+        radius = gamma * (math.sqrt(2.0 * model.n_f + 1.0) + 0.3 * math.log(signal))
+        normal, vector = drawn_normal(stamp, templates.basis, along_x, along_y, model.x, model.y, radius)
     else:
         vector = np.dot(templates.basis, project(stamp.white, along_x, along_y))
-        if stamp.weighting == UNIFORM:
-            error = _orthonormality_error(templates.power, vector, along_x, along_y)
-            chi2 = stamp.total - np.dot(vector, vector)
-            if error < (_FINAL_CHI2_ERROR if final else 2.0 * chi2_resolution(stamp, chi2)):
-                return Solution(vector, templates.factor)
-        normal = separable_normal(stamp, templates.basis, along_x, along_y)
+        tolerance = 2.0 * chi2_resolution(stamp, stamp.total - np.dot(vector, vector))
+        error = _orthonormality_error(templates.power, vector, along_x, along_y)
+        orthonormal = error < (_FINAL_CHI2_ERROR if final else tolerance)
+        if orthonormal and stamp.weighting == UNIFORM:
+            return Solution(vector, templates.factor)
+        normal = identity(vector.size) if orthonormal else separable_normal(templates.basis, along_x, along_y)
+        if stamp.weighting == FEW_MASKED:
+            remove_masked(normal, stamp, templates.basis, along_x, along_y)
     factorise(normal, vector, _UNDETERMINED)
     return Solution(vector, np.dot(normal, templates.factor))
 
