@@ -10,8 +10,8 @@ from astropy.io import fits
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from shapedecon.formats.psfs import psf_for
-from shapedecon.formats.stamps import open_stamps
+from shapedecon.formats.psfs.opening import psf_for
+from shapedecon.formats.stamps.opening import open_stamps
 from tests.formats import samples
 
 COUNT, SIDE, BATCH = 10_240, 48, 256

@@ -86,7 +86,7 @@ def fit(
 
 def _fit_images(path: Path, output: Path, config: "Config", workers: int | None) -> str:
     from shapedecon.formats.atomic import refuse_overwriting
-    from shapedecon.formats.native_psf import write_psf
+    from shapedecon.formats.psfs.native import write_psf
     from shapedecon.stars.files import read_images
     from shapedecon.stars.images import ImageModel, fit_images, models_of
     from shapedecon.stars.summary import images_summary
@@ -108,8 +108,8 @@ def _fit_stars(path: Path, output: Path, config: "Config", options: dict[str, An
     import numpy as np
 
     from shapedecon.formats.atomic import refuse_overwriting
-    from shapedecon.formats.native_psf import write_psf
-    from shapedecon.formats.stamps import open_stamps
+    from shapedecon.formats.psfs.native import write_psf
+    from shapedecon.formats.stamps.opening import open_stamps
     from shapedecon.stars.field import fit_field
     from shapedecon.stars.summary import field_summary
 

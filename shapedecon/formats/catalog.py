@@ -22,13 +22,13 @@ from shapedecon.formats.catalog_layout import (
     Piece,
     Provenance,
 )
-from shapedecon.formats.fits_file import FitsFile
-from shapedecon.formats.fits_hdu import BLOCK_BYTES, Hdu
-from shapedecon.formats.fits_header import Header
-from shapedecon.formats.fits_table import TableHdu
+from shapedecon.formats.fits.file import FitsFile
+from shapedecon.formats.fits.hdu import BLOCK_BYTES, Hdu
+from shapedecon.formats.fits.header import Header
+from shapedecon.formats.fits.table import TableHdu
+from shapedecon.formats.fits.table_writer import decode_text, make_table
 from shapedecon.formats.own_files import check_version
 from shapedecon.formats.plan import Choices, choices_from_dict
-from shapedecon.formats.table_writer import decode_text, make_table
 from shapedecon.formats.tile_list import Tile
 from shapedecon.records import Table
 

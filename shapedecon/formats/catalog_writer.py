@@ -17,8 +17,8 @@ from shapedecon.formats.catalog_layout import (
     Note,
     Provenance,
 )
+from shapedecon.formats.fits.table_writer import Card, encode_text, make_table, write_primary, write_table
 from shapedecon.formats.plan import Bin, choices_to_dict, plan_yaml
-from shapedecon.formats.table_writer import Card, encode_text, make_table, write_primary, write_table
 from shapedecon.limits import MAX_GALAXY_ORDER
 from shapedecon.records import Table
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from shapedecon.config.paths import companion, split_hdu
 from shapedecon.errors import InputError
-from shapedecon.formats.fits_file import FitsFile
-from shapedecon.formats.fits_hdu import as_floats
-from shapedecon.formats.stamp_source import StampSource
+from shapedecon.formats.fits.file import FitsFile
+from shapedecon.formats.fits.hdu import as_floats
+from shapedecon.formats.stamps.source import StampSource
 from shapedecon.limits import MAX_PSF_SIDE
 from shapedecon.records import Floats
 

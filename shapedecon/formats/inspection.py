@@ -14,20 +14,20 @@ from shapedecon.config.text import open_unpacked, read_text
 from shapedecon.errors import InputError
 from shapedecon.formats.catalog import read_catalog
 from shapedecon.formats.correlation import correlation_file, read_correlation
-from shapedecon.formats.fits_file import FitsFile, is_fits
-from shapedecon.formats.image_stamps import IMAGE_ROLES
-from shapedecon.formats.object_table import ObjectTable
+from shapedecon.formats.fits.file import FitsFile, is_fits
+from shapedecon.formats.fits.wcs import has_wcs, read_wcs_file
 from shapedecon.formats.own_files import own_kind
 from shapedecon.formats.plan import Choices, read_plan
-from shapedecon.formats.psf_images import ImagePsfs
-from shapedecon.formats.psfs import READERS as PSF_READERS
-from shapedecon.formats.psfs import open_psf, psf_for
-from shapedecon.formats.stamps import READERS as STAMP_READERS
-from shapedecon.formats.stamps import StampSource, duplicate_ids, open_stamps
-from shapedecon.formats.tables import open_table
-from shapedecon.formats.text_columns import TextTable
-from shapedecon.formats.text_table import MAX_TEXT_BYTES
-from shapedecon.formats.wcs import has_wcs, read_wcs_file
+from shapedecon.formats.psfs.images import ImagePsfs
+from shapedecon.formats.psfs.opening import READERS as PSF_READERS
+from shapedecon.formats.psfs.opening import open_psf, psf_for
+from shapedecon.formats.stamps.image import IMAGE_ROLES
+from shapedecon.formats.stamps.opening import READERS as STAMP_READERS
+from shapedecon.formats.stamps.opening import StampSource, duplicate_ids, open_stamps
+from shapedecon.formats.tables.objects import ObjectTable
+from shapedecon.formats.tables.opening import open_table
+from shapedecon.formats.tables.text import MAX_TEXT_BYTES
+from shapedecon.formats.tables.text_columns import TextTable
 from shapedecon.limits import MAX_CONFIG_BYTES, MAX_STAMP_SIDE
 from shapedecon.records import Floats
 

@@ -4,8 +4,8 @@ import io
 from typing import Any
 
 from shapedecon.errors import InputError
-from shapedecon.formats.fits_file import FitsFile
-from shapedecon.formats.fits_hdu import BLOCK_BYTES, COPY_AGAIN
+from shapedecon.formats.fits.file import FitsFile
+from shapedecon.formats.fits.hdu import BLOCK_BYTES, COPY_AGAIN
 from shapedecon.records import Table
 from shapedecon.version import __version__
 

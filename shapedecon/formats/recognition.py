@@ -1,6 +1,6 @@
 """Words for a FITS file that was given in the wrong place."""
 
-from shapedecon.formats.fits_file import FitsFile
+from shapedecon.formats.fits.file import FitsFile
 from shapedecon.formats.own_files import own_kind
 
 # A file is told by the first of these HDUs that it has.

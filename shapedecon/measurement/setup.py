@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from shapedecon.algebra.indexing import mode_count
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
 from shapedecon.limits import MAX_CORRELATION_LAG, MAX_PSF_ORDER
@@ -20,7 +21,7 @@ from shapedecon.records import Floats, PsfBatch, StampBatch
 
 _PSFS_SAMPLED, _PSFS_FITTED = 64, 5
 _POOR_MODEL_RESIDUAL = 0.05
-_CALIBRATION_RESIDUAL = 1e-3
+_CALIBRATION_RESIDUAL, _CALIBRATION_TAIL = 1e-3, 5e-3
 
 
 @dataclass(frozen=True)
@@ -125,10 +126,32 @@ def _choose_psf_model(psfs: Sequence[tuple[Psf, bool]], config: Config) -> tuple
 
 
 def _model_only_warnings(batches: Sequence[PsfBatch]) -> list[str]:
-    residuals = [b.models.residual for b in batches if b.models is not None and b.images is None]
-    worst = np.fmax.reduce(np.concatenate([[0.0], *residuals]))
-    warning = (
-        f"The PSF is given only as a model, which missed its image by {worst:.2%}. That can bias the "
-        "calibrated shear by more than 0.001. Give the PSF image itself, or a model of higher order."
-    )
-    return [warning] if worst > _CALIBRATION_RESIDUAL else []
+    """With no image, the calibration takes the model for the truth."""
+    misfits, tails = [0.0], [0.0]
+    for batch in batches:
+        models = batch.models
+        if models is not None and batch.images is None:
+            for row in np.unique(batch.index[(batch.index >= 0) & (batch.index < len(models))])[
+                :_PSFS_SAMPLED
+            ]:
+                misfits.append(models.residual[row])
+                if np.isnan(models.residual[row]) and models.order[row] > 0:
+                    tails.append(_tail(models.coeffs[row], models.order[row]))
+    misfit, tail = np.nanmax(misfits), np.nanmax(tails)
+    if misfit > _CALIBRATION_RESIDUAL:
+        doubt = f"which missed its image by {misfit:.2%}. That"
+    elif tail > _CALIBRATION_TAIL:
+        doubt = f"whose highest orders still hold {tail:.1%} of it. Unless the model is exact, that"
+    else:
+        return []
+    return [
+        f"The PSF is given only as a model, {doubt} can bias the calibrated shear by more than 0.001. "
+        "Give the PSF image itself, or a model of higher order."
+    ]
+
+
+def _tail(coeffs: Floats, order: int) -> float:
+    """Four orders, because the best scale can empty the last two."""
+    with np.errstate(all="ignore"):
+        tail = coeffs[mode_count(max(order - 4, 0)) : mode_count(order)]
+        return float(np.linalg.norm(tail) / np.linalg.norm(coeffs))

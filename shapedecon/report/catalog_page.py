@@ -9,9 +9,9 @@ from shapedecon.config.strict_yaml import dump_yaml
 from shapedecon.errors import ShapedeconError
 from shapedecon.formats.catalog import Catalog
 from shapedecon.formats.catalog_layout import BIT_COLUMNS
-from shapedecon.formats.native_psf import NativeField
 from shapedecon.formats.plan import OUTCOMES
-from shapedecon.formats.psfs import open_psf
+from shapedecon.formats.psfs.native import NativeField
+from shapedecon.formats.psfs.opening import open_psf
 from shapedecon.records import Table
 from shapedecon.report import catalog_figures, psf_page
 from shapedecon.report.catalog_checks import catalog_checks

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from shapedecon.algebra.model import Shapelet
-from shapedecon.formats.psf_field import PsfField
+from shapedecon.formats.psfs.field import PsfField
 from shapedecon.measurement.psf_fit import PsfFit
 from shapedecon.records import Table
 from shapedecon.report import plotting

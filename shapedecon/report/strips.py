@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from shapedecon.algebra.model import Shapelet
 from shapedecon.errors import InputError
 from shapedecon.flags import Flag
-from shapedecon.formats.background import MASKED_BELOW
 from shapedecon.formats.catalog import Catalog
-from shapedecon.formats.psfs import psf_for
-from shapedecon.formats.stamps import open_stamps
+from shapedecon.formats.psfs.opening import psf_for
+from shapedecon.formats.stamps.background import MASKED_BELOW
+from shapedecon.formats.stamps.opening import open_stamps
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.setup import Setup
 from shapedecon.records import Floats, PsfBatch

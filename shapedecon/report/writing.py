@@ -9,8 +9,8 @@ import numpy as np
 from shapedecon.errors import InputError, OutputError
 from shapedecon.formats.atomic import atomic_output, refuse_overwriting
 from shapedecon.formats.catalog import iter_rows, read_catalog
-from shapedecon.formats.fits_file import FitsFile
-from shapedecon.formats.native_psf import NativePsfs
+from shapedecon.formats.fits.file import FitsFile
+from shapedecon.formats.psfs.native import NativePsfs
 from shapedecon.report.catalog_page import STRIP_CAPTION, catalog_page, changed_warning
 from shapedecon.report.digest import digest_catalog
 from shapedecon.report.markup import page, picture

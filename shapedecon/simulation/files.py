@@ -5,10 +5,10 @@ from pathlib import Path
 
 from shapedecon.errors import InputError, OutputError
 from shapedecon.formats.atomic import output_target
-from shapedecon.formats.fits_file import FitsFile
-from shapedecon.formats.native_psf import write_psf
-from shapedecon.formats.native_stamps import write_stamps
+from shapedecon.formats.fits.file import FitsFile
 from shapedecon.formats.own_files import own_kind
+from shapedecon.formats.psfs.native import write_psf
+from shapedecon.formats.stamps.native import write_stamps
 from shapedecon.simulation.population import Population
 from shapedecon.simulation.rings import Rings
 from shapedecon.stars.images import fit_images, models_of

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from shapedecon.formats.atomic import atomic_output, output_error
-from shapedecon.formats.table_writer import Card, write_primary, write_table
+from shapedecon.formats.fits.table_writer import Card, write_primary, write_table
 from shapedecon.records import Table
 from shapedecon.report.plotting import png_bytes
 from shapedecon.shear.output import aligned

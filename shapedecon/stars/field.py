@@ -8,8 +8,8 @@ import numpy as np
 from shapedecon.algebra.indexing import mode_count
 from shapedecon.algebra.model import Shapelet
 from shapedecon.errors import InputError
-from shapedecon.formats.psf_field import PsfField, position_terms
-from shapedecon.formats.stamps import StampSource
+from shapedecon.formats.psfs.field import PsfField, position_terms
+from shapedecon.formats.stamps.opening import StampSource
 from shapedecon.measurement.adaptive import adaptive_moments
 from shapedecon.records import Floats, Integers, Table
 from shapedecon.stars.candidates import MODEL_COLUMNS, SHAPE_COLUMNS, Status, gaussian, read_candidates

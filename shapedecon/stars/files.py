@@ -10,11 +10,11 @@ from shapedecon.config.paths import split_hdu
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError, OutputError
 from shapedecon.formats.atomic import output_target, refuse_overwriting
-from shapedecon.formats.fits_file import FitsFile
+from shapedecon.formats.fits.file import FitsFile
 from shapedecon.formats.own_files import own_kind
-from shapedecon.formats.psf_images import ImagePsfs
-from shapedecon.formats.psfs import open_psf
-from shapedecon.formats.stamps import READERS
+from shapedecon.formats.psfs.images import ImagePsfs
+from shapedecon.formats.psfs.opening import open_psf
+from shapedecon.formats.stamps.opening import READERS
 from shapedecon.records import PsfImages
 
 

@@ -12,7 +12,7 @@ from shapedecon.config.schema import Config
 from shapedecon.errors import ShapedeconError
 from shapedecon.formats.catalog_layout import FileState
 from shapedecon.formats.correlation import correlation_file
-from shapedecon.formats.stamps import StampSource
+from shapedecon.formats.stamps.opening import StampSource
 from shapedecon.formats.tile_list import Tile, absolute
 from shapedecon.records import Integers, Table
 from shapedecon.survey.binning import nearest_range

@@ -12,8 +12,8 @@ import numpy as np
 
 from shapedecon.errors import InputError, ShapedeconError
 from shapedecon.formats.catalog_layout import Piece
+from shapedecon.formats.fits.table_writer import encode_text
 from shapedecon.formats.plan import Choices
-from shapedecon.formats.table_writer import encode_text
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.setup import Setup
 from shapedecon.records import Integers, PsfBatch, StampBatch, Table

@@ -20,7 +20,7 @@ from shapedecon.formats.catalog import (
     verify,
 )
 from shapedecon.formats.catalog_layout import Piece, Provenance
-from shapedecon.formats.fits_table import TableHdu
+from shapedecon.formats.fits.table import TableHdu
 from shapedecon.formats.plan import Plan, read_plan
 from shapedecon.records import Table
 from shapedecon.survey.assembly import assemble

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from shapedecon.config.schema import Config
-from shapedecon.formats.psfs import PsfSource, psf_for
-from shapedecon.formats.stamps import StampSource, open_stamps
+from shapedecon.formats.psfs.opening import PsfSource, psf_for
+from shapedecon.formats.stamps.opening import StampSource, open_stamps
 from shapedecon.formats.tile_list import Tile
 from shapedecon.records import Integers, PsfBatch, StampBatch
 

@@ -10,11 +10,11 @@ from astropy.io import fits
 
 from shapedecon.errors import InputError
 from shapedecon.formats.correlation import correlation_file, read_correlation
-from shapedecon.formats.fits_file import FitsFile
-from shapedecon.formats.native_psf import PsfField, write_psf
-from shapedecon.formats.native_stamps import write_stamps
-from shapedecon.formats.psfs import psf_for
-from shapedecon.formats.stamps import open_stamps
+from shapedecon.formats.fits.file import FitsFile
+from shapedecon.formats.psfs.native import PsfField, write_psf
+from shapedecon.formats.psfs.opening import psf_for
+from shapedecon.formats.stamps.native import write_stamps
+from shapedecon.formats.stamps.opening import open_stamps
 from shapedecon.records import ImageStack, PsfImages
 from tests.formats import samples
 from tests.formats.samples import TAN, blob, configured, cube, image_file, native, per_object, write

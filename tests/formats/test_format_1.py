@@ -10,8 +10,8 @@ from astropy.io import fits
 from shapedecon.config.schema import Config
 from shapedecon.formats.catalog import read_catalog
 from shapedecon.formats.plan import read_plan
-from shapedecon.formats.psfs import psf_for
-from shapedecon.formats.stamps import open_stamps
+from shapedecon.formats.psfs.opening import psf_for
+from shapedecon.formats.stamps.opening import open_stamps
 from shapedecon.survey.merge import merge
 from shapedecon.survey.run import measure
 

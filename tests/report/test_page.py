@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from shapedecon.formats.catalog import read_catalog
-from shapedecon.formats.native_stamps import write_stamps
+from shapedecon.formats.stamps.native import write_stamps
 from shapedecon.records import ImageStack
 from shapedecon.report.row_model import model_from_row
 from shapedecon.report.strips import StripReader

@@ -16,7 +16,7 @@ from shapedecon.config.loading import load_config
 from shapedecon.errors import InputError
 from shapedecon.flags import Flag
 from shapedecon.formats.catalog import iter_rows, read_catalog
-from shapedecon.formats.fits_file import FitsFile
+from shapedecon.formats.fits.file import FitsFile
 from shapedecon.survey import fingerprint, freshness
 from shapedecon.survey.run import run
 from tests.survey.helpers import (

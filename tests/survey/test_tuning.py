@@ -9,8 +9,8 @@ from shapedecon.algebra.model import Shapelet
 from shapedecon.config.loading import load_config
 from shapedecon.flags import Warn
 from shapedecon.formats.catalog import read_catalog
-from shapedecon.formats.native_stamps import NativeStamps, write_stamps
 from shapedecon.formats.plan import read_plan
+from shapedecon.formats.stamps.native import NativeStamps, write_stamps
 from shapedecon.records import ImageStack, Objects, StampBatch
 from shapedecon.survey import tuning
 from shapedecon.survey.run import run, tune

@@ -146,3 +146,13 @@ def test_a_galaxy_much_larger_than_the_window_is_measured_at_its_peak():
             deconvolve(ring(galaxy, MOFFAT, g, rng, side=96), draw(MOFFAT), order=2, noise=1e-7)
         )
     )
+
+
+@pytest.mark.parametrize(("order", "warned"), [(6, True), (8, True), (20, False)])
+def test_a_model_of_unknown_quality_is_doubted_until_its_series_dies_away(order, warned, caplog):
+    psf, rng = galsim.Kolmogorov(fwhm=4).shear(g1=0.03), np.random.default_rng(7)
+    rows = deconvolve(
+        ring(GALAXY, psf, SHEAR, rng), fit_psf(draw(psf), order=order).model, order=2, noise=1e-7
+    )
+    assert ("highest orders" in caplog.text) == warned
+    assert (abs(calibrated_shear(rows) / SHEAR - 1).max() > 1e-3) == warned

@@ -1,0 +1,1 @@
+"""FITS files: opening, reading and writing, with nothing of what they mean."""

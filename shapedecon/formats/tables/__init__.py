@@ -1,0 +1,1 @@
+"""Users' tables of objects, in FITS or text."""
