@@ -1,11 +1,15 @@
 """Turn a batch's PSF records into the arrays that kernels take."""
 
+import math
+from contextlib import suppress
+
 import numpy as np
 
+from shapedecon.errors import InputError
 from shapedecon.limits import MAX_PSF_ORDER
-from shapedecon.measurement.psf_fit import add_pixel_response
+from shapedecon.measurement.psf_fit import add_pixel_response, filled_psf
 from shapedecon.measurement.psf_table import PsfTable
-from shapedecon.records import ImageStack, Integers, PsfBatch
+from shapedecon.records import Floats, ImageStack, Integers, PsfBatch
 
 
 def psf_table(psfs: PsfBatch, fit_order: int, fit_scale_ratio: float) -> tuple[PsfTable, Integers]:
@@ -24,9 +28,17 @@ def psf_table(psfs: PsfBatch, fit_order: int, fit_scale_ratio: float) -> tuple[P
     stack, sampling = ImageStack.from_images([]), 1.0
     if psfs.images is not None:
         sampling = float(psfs.images.sampling)
-        images = [psfs.images.pixels[row] for row in used]
+        images = [_without_masks(psfs.images.pixels[row]) for row in used]
         if not psfs.images.includes_pixel:
             images = [add_pixel_response(image, 1 / sampling) if image.size else image for image in images]
         stack = ImageStack.from_images(images)
     fit = (int(fit_order), float(fit_scale_ratio))
     return PsfTable(beta, order, coeffs, stack.values, stack.offsets, stack.shapes, sampling, *fit), rows
+
+
+def _without_masks(image: Floats) -> Floats:
+    """An image that cannot be filled stays as it is, and its objects are flagged."""
+    with np.errstate(all="ignore"), suppress(InputError):
+        if not 0 < image.sum() < math.inf:
+            return filled_psf(np.array(image), np.empty((0, 0)))[0]
+    return image

@@ -20,6 +20,7 @@ from shapedecon.measurement.stamp import UNIFORM, prepare_stamp
 from shapedecon.records import Floats
 
 _HIGHEST_CHOSEN_ORDER = 16
+_CLEAR_OF_HOLES = 3.0  # PSF sizes
 _GOOD_RESIDUAL, _EXACT_RESIDUAL = 2e-3, 1e-4
 _RAPID_GAIN = 4.0  # a series that converges this fast is followed to its end
 _WORTHWHILE_GAIN = 1.2  # a higher order must lower the residual by this factor, or it only fits noise
@@ -64,18 +65,13 @@ def fit_psf(
     if order is not None and not 0 <= order <= min(MAX_PSF_ORDER, min(pixels.shape) - 1):
         limit = min(MAX_PSF_ORDER, min(pixels.shape) - 1)
         raise _unfit(f"its pixels cannot determine order {order}", f"Choose an order from 0 to {limit}.")
-    none = np.empty((0, 0))
-    stamp = prepare_stamp(pixels, weights, 1.0, none)
-    if stamp.good == 0 or not stamp.data.sum() > 0:
-        raise _unfit("it is blank, masked or has no positive flux", "Give a background-free image of a star.")
-    pixels = stamp.data / stamp.data.sum()
+    pixels, relative = filled_psf(pixels, weights)
     if not (oversampling == 1 if includes_pixel is None else includes_pixel):
         pixels = add_pixel_response(pixels, oversampling)
     x, y, size, chi1, chi2 = adaptive_moments(pixels)
     if math.isnan(size):
         raise _unfit("it has no single resolved peak", "Give a background-free image of a star.")
-    relative = np.ones(pixels.shape) if stamp.weighting == UNIFORM else stamp.root_weight**2
-    stamp = prepare_stamp(pixels, relative, 1.0, none)
+    stamp = prepare_stamp(pixels, relative, 1.0, np.empty((0, 0)))
 
     def trial(n: int, beta: float) -> _Trial:
         if stamp.weighting == UNIFORM:
@@ -99,6 +95,20 @@ def fit_psf(
     model = Shapelet(best.model.coeffs, best.model.scale / oversampling).normalised()
     shape_error = (model_chi1 - chi1, model_chi2 - chi2)
     return PsfFit(model, (x, y), best.residual, model_size / size - 1, shape_error, pixels, model_image)
+
+
+def filled_psf(image: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The image at unit flux with masked pixels filled, and its relative weights. `weights` may be empty."""
+    stamp = prepare_stamp(image, weights, 1.0, np.empty((0, 0)))
+    if stamp.good == 0 or not stamp.data.sum() > 0:
+        raise _unfit("it is blank, masked or has no positive flux", "Give a background-free image of a star.")
+    if stamp.filler.in_hole.any():
+        x, y, size, _, _ = adaptive_moments(stamp.data)
+        rows, columns = np.divmod(stamp.filler.masked[stamp.filler.in_hole], image.shape[1])
+        if not np.hypot(columns - x, rows - y).min() > _CLEAR_OF_HOLES * size:
+            raise _unfit("a mask near its centre is too wide to fill", "Give the image of another star.")
+    relative = np.ones(image.shape) if stamp.weighting == UNIFORM else stamp.root_weight**2
+    return stamp.data / stamp.data.sum(), relative
 
 
 def add_pixel_response(image: Floats, oversampling: float) -> Floats:

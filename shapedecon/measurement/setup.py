@@ -15,7 +15,7 @@ from shapedecon.measurement import correlation as noise_correlation
 from shapedecon.measurement.adaptive import adaptive_moments
 from shapedecon.measurement.calibration.choice import choose_window
 from shapedecon.measurement.psf_arrays import psf_table
-from shapedecon.measurement.psf_fit import fit_psf
+from shapedecon.measurement.psf_fit import PsfFit, fit_psf
 from shapedecon.measurement.psf_table import Psf, load_psf
 from shapedecon.records import Floats, PsfBatch, StampBatch
 
@@ -112,10 +112,10 @@ def _choose_psf_model(psfs: Sequence[tuple[Psf, bool]], config: Config) -> tuple
     images = images[:: math.ceil(len(images) / _PSFS_FITTED) or 1]
     if not images:
         return highest_given, 1.0, []
-    fits = [fit_psf(image, order=config.psf.order) for image in images]
-    fits.sort(key=lambda fit: fit.model.order)
+    fits = sorted(_fit_each(images, config.psf.order), key=lambda fit: fit.model.order)
     order = max(fits[len(fits) // 2].model.order, highest_given)
-    fits = [fit if fit.model.order == order else fit_psf(fit.image, order=order) for fit in fits]
+    if any(fit.model.order != order for fit in fits):
+        fits = _fit_each(images, order)
     ratio = float(np.median([fit.model.scale / adaptive_moments(fit.image)[2] for fit in fits]))
     residual = max(fit.residual for fit in fits)
     warnings = [
@@ -123,6 +123,19 @@ def _choose_psf_model(psfs: Sequence[tuple[Psf, bool]], config: Config) -> tuple
         "G1 and G2. Use a less noisy or better sampled PSF image, or raise psf.order."
     ]
     return order, ratio, warnings if residual > _POOR_MODEL_RESIDUAL else []
+
+
+def _fit_each(images: Sequence[Floats], order: int | None) -> list[PsfFit]:
+    """One bad PSF among several must not stop a run."""
+    fits, failures = [], []
+    for image in images:
+        try:
+            fits.append(fit_psf(image, order=order))
+        except InputError as error:
+            failures.append(InputError("the PSF", error.cause, error.remedy))
+    if not fits:
+        raise failures[0]
+    return fits
 
 
 def _model_only_warnings(batches: Sequence[PsfBatch]) -> list[str]:

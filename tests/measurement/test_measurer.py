@@ -126,3 +126,12 @@ def test_any_stamp_gives_finite_numbers_or_a_flag(method, correlation):
     for name in ("X", "ALPHA", "CHI2", "COEFFS", "COEFFS_ERR", "FLUX", "G1", "G2_ERR"):
         assert np.isfinite(usable[name]).all()
     assert np.isfinite(calibrated["CAL_E1"] + calibrated["CAL_R22"]).all()
+
+
+def test_masked_psf_pixels_are_filled_unless_they_hide_the_core():
+    images = np.tile(PSF_IMAGE, (5, 1, 1))
+    images[1, 20, 26], images[2, :8, :8], images[3, 21:27, 21:27] = np.nan, -1e30, np.nan
+    psfs = psf_images([*images[:4], PSF_IMAGE[19:29, 19:29]], range(5))
+    rows = measure(batch(noisy(1, flux=1e5).repeat(5, axis=0), noise=1.0), psfs, settings(psf__order=12))
+    assert list(rows["FLAGS"][:4]) == [0, 0, 0, Flag.NO_PSF]
+    assert rows["CAL_E1"][1:3] == pytest.approx(rows["CAL_E1"][0], rel=2e-3)

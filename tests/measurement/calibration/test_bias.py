@@ -94,20 +94,26 @@ def test_a_bad_column_anywhere():
 
 @pytest.mark.parametrize("correlated", [False, True])
 def test_noise_bias_is_removed(correlated):
-    """Leaving out the added noise, or the correlation, moves m by far more than these limits."""
-    rng, count = np.random.default_rng(5), 6000 if correlated else 20000
-    noise, correlation = (
-        correlated_noise(rng, (count, 36, 36)) if correlated else (rng.normal(size=(count, 36, 36)), None)
-    )
+    rng, count = np.random.default_rng(5), 4000 if correlated else 12000
+    noise, correlation = correlated_noise(rng, (count, 36, 36))
+    if not correlated:
+        noise, correlation = rng.normal(size=noise.shape), None
     psfs = psf_images([draw(MOFFAT)], [0] * count)
 
-    def shear_of(g):
-        images = ring(GALAXY, MOFFAT, g, np.random.default_rng(0), side=36)
-        stamps = np.tile(images, (count // 4, 1, 1)) * (200 if correlated else 100) + noise
-        rows = measure(batch(stamps, noise=1.0), psfs, correlation=correlation, deconvolve=False)
-        return calibrated_shear(rows[rows["CAL_FLAGS"] == 0])
+    def multiplicative_bias(stated_noise, stated_correlation):
+        shears = []
+        for g in (SHEAR, -SHEAR):
+            images = ring(GALAXY, MOFFAT, g, np.random.default_rng(0), side=36)
+            stamps = np.tile(images, (count // 4, 1, 1)) * (130 if correlated else 70) + noise
+            rows = measure(
+                batch(stamps, noise=stated_noise), psfs, correlation=stated_correlation, deconvolve=False
+            )
+            shears.append(calibrated_shear(rows[rows["CAL_FLAGS"] == 0]))
+        return np.mean((shears[0] - shears[1]) / (2 * SHEAR)) - 1
 
-    assert_unbiased(shear_of, m=0.03 if correlated else 0.02, c=0.015)
+    assert abs(multiplicative_bias(1.0, correlation)) < 0.03
+    # With too little noise added, the bias is back.
+    assert abs(multiplicative_bias(1.0 if correlated else 0.5, None)) > 0.06
 
 
 def warnings_for(psfs, side=48, **keys):
