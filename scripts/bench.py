@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import bench_stages
 import galsim
@@ -21,11 +22,20 @@ import galsim_sky as sky
 import numpy as np
 import peers
 from astropy.io import fits
-from bench_stages import REPEATS, best_time
+from bench_stages import REPEATS, best_times
 
 import shapedecon
 
 DISTINCT_GALAXIES, PEER_STAMPS = 1000, 2000
+
+
+class Row(NamedTuple):
+    title: str
+    ours: float  # microseconds a galaxy
+    usable: float | None
+    peer: str
+    theirs: float
+    floor: float | None  # the ratio required
 
 
 def command(*arguments, **environment):
@@ -38,7 +48,6 @@ def run(stamps, psf, **environment):
     command(
         "run", stamps, "--psf", psf, "--output", output, "--workers", 1, "--force", "--quiet", **environment
     )
-    return output
 
 
 def draw_survey(rng, psfs, count):
@@ -56,50 +65,64 @@ def draw_survey(rng, psfs, count):
     return stamps, {"MAG": 30 - 2.5 * np.log10(flux)}
 
 
-def time_case(folder, stamps, columns, psf_images, weights=None):
-    """Microseconds a galaxy, and the share of usable rows."""
-    sky.write_stamps(folder / "stamps.fits", stamps, weights, **columns)
-    fits.writeto(folder / "psf.fits", psf_images, overwrite=True)
-    seconds = best_time(lambda: run(folder / "stamps.fits", folder / "psf.fits"))
-    rows = shapedecon.read_catalog(folder / "catalog.fits").rows
-    return 1e6 * seconds / len(stamps), np.mean((rows["FLAGS"] == 0) & (rows["CAL_FLAGS"] == 0))
+def hsm_on(stamps, psf, method, weights=None):
+    return lambda: peers.hsm(stamps[:PEER_STAMPS], psf, method, weights)
 
 
-def time_hsm(stamps, psf, method, weights=None):
-    return 1e6 * best_time(lambda: peers.hsm(stamps[:PEER_STAMPS], psf, method, weights)) / PEER_STAMPS
-
-
-def time_fpfs(stamps, psf, rng):
+def fpfs_on(stamps, psf, rng):
     middle = np.full(PEER_STAMPS, sky.MIDDLE)
     fpfs = peers.Fpfs(stamps[:PEER_STAMPS], middle, middle, psf, rng)
-    return 1e6 * best_time(lambda: fpfs.measure(0.68, 256.0)) / PEER_STAMPS
+    return lambda: fpfs.measure(0.72, 90.0)
+
+
+def time_case(folder, title, stamps, columns, psf_images, rivals, weights=None):
+    """A row for each of `rivals`, which are (name, action, floor)."""
+    paths = folder / "stamps.fits", folder / "psf.fits"
+    sky.write_stamps(paths[0], stamps, weights, **columns)
+    fits.writeto(paths[1], psf_images, overwrite=True)
+    os.sync()  # or writing the stamps back would slow the runs
+    ours, *theirs = 1e6 * best_times(lambda: run(*paths), *(action for _, action, _ in rivals))
+    rows = shapedecon.read_catalog(folder / "catalog.fits").rows
+    usable = np.mean((rows["FLAGS"] == 0) & (rows["CAL_FLAGS"] == 0))
+    return [
+        Row(title, ours / len(stamps), usable, name, time / PEER_STAMPS, floor)
+        for (name, _, floor), time in zip(rivals, theirs, strict=True)
+    ]
 
 
 def compare(folder, count, start_up):
-    """Rows of (case, our time, usable share, peer, its time, the ratio required), and the table of stages."""
+    """The rows of the comparison, and the table of stages."""
     rng, psf = np.random.default_rng(0), sky.moffat()
     stamps, columns = draw_survey(rng, [psf], count)
-    plain, fpfs = time_case(folder, stamps, columns, sky.draw(psf)), time_fpfs(stamps, psf, rng)
-    stages = bench_stages.time_stages(folder, plain[0], start_up)
-    rows = [
-        ("one PSF, uniform noise", *plain, "REGAUSS", time_hsm(stamps, psf, "REGAUSS"), 5),
-        ("one PSF, uniform noise", *plain, "KSB", time_hsm(stamps, psf, "KSB"), None),
-        ("one PSF, uniform noise", *plain, "AnaCal", fpfs, None),
-        ("the calibrated stage alone", stages.calibration_alone, None, "AnaCal", fpfs, 1),
+    rivals = [
+        ("REGAUSS", hsm_on(stamps, psf, "REGAUSS"), 5),
+        ("KSB", hsm_on(stamps, psf, "KSB"), None),
+        ("AnaCal", fpfs_on(stamps, psf, rng), None),
     ]
+    rows = time_case(folder, "one PSF, uniform noise", stamps, columns, sky.draw(psf), rivals)
+    stages = bench_stages.time_stages(folder, rows[0].ours, start_up)
+    rows.append(
+        Row("the calibrated stage alone", stages.calibration_alone, None, "AnaCal", rows[-1].theirs, 1)
+    )
+
     masks = (~sky.bad_pixels(rng, count)).astype(np.float32)
     uneven = masks * (0.8 + 0.4 * rng.random(masks.shape, dtype=np.float32))
     for title, weights in (("even weight maps", masks), ("weights that vary by ±20%", uneven)):
-        ours = time_case(folder, stamps * masks, columns, sky.draw(psf), weights)
-        rows.append((f"{title}, 2% masked", *ours, "REGAUSS", time_hsm(stamps, psf, "REGAUSS", weights), 2))
-    del masks, uneven, weights
+        rivals = [("REGAUSS", hsm_on(stamps, psf, "REGAUSS", weights), 2)]
+        rows += time_case(
+            folder, f"{title}, 2% masked", stamps * masks, columns, sky.draw(psf), rivals, weights
+        )
 
     psfs = [sky.varying(rng) for _ in range(DISTINCT_GALAXIES)]
     stamps, columns = draw_survey(rng, psfs, count)
-    images = np.array([sky.draw(profile) for profile in psfs], dtype=np.float32)
     # Every object has a row of its own, and no two rows in succession are alike, so nothing is shared.
-    ours = time_case(folder, stamps, columns | {"PSF_ID": np.arange(count)}, np.resize(images, stamps.shape))
-    rows.append(("a PSF image for each object", *ours, "REGAUSS", time_hsm(stamps, psf, "REGAUSS"), 1))
+    images = np.resize(np.array([sky.draw(profile) for profile in psfs], dtype=np.float32), stamps.shape)
+    columns["PSF_ID"] = np.arange(count)
+    for title, weights, floor in (("", None, 1), (", and those uneven weights and masks", uneven, None)):
+        rivals = [("REGAUSS", hsm_on(stamps, psf, "REGAUSS", weights), floor)]
+        rows += time_case(
+            folder, f"a PSF image for each object{title}", stamps, columns, images, rivals, weights
+        )
     return rows, stages.text
 
 
@@ -109,10 +132,11 @@ def start_up_times(folder):
     paths = folder / "stamps.fits", folder / "psf.fits"
     sky.write_stamps(paths[0], stamps, **columns)
     fits.writeto(paths[1], sky.draw(sky.moffat()), overwrite=True)
-    cold = best_time(lambda: run(*paths, SHAPEDECON_CACHE_DIR=str(folder / "cache")), repeats=1)
+    cold = best_times(lambda: run(*paths, SHAPEDECON_CACHE_DIR=str(folder / "cache")), repeats=1)[0]
+    helping, warm = best_times(lambda: command("--help"), lambda: run(*paths))
     return [
-        ("`--help`", best_time(lambda: command("--help")), 0.3),
-        ("a warm run of 100 stamps", best_time(lambda: run(*paths)), 3),
+        ("`--help`", helping, 0.3),
+        ("a warm run of 100 stamps", warm, 3),
         ("the first run, compiling", cold, 60),
     ]
 

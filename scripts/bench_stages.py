@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,13 +24,15 @@ class Stages(NamedTuple):
     text: str
 
 
-def best_time(action, repeats=REPEATS):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        action()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def best_times(*actions, repeats=REPEATS):
+    """The actions take turns, so that a slow spell of the machine hits all of them."""
+    times = np.empty((repeats, len(actions)))
+    for turn in range(repeats):
+        for index, action in enumerate(actions):
+            start = time.perf_counter()
+            action()
+            times[turn, index] = time.perf_counter() - start
+    return times.min(axis=0)
 
 
 class Replay:
@@ -56,11 +59,9 @@ def time_stages(folder, whole, start_up_seconds):
     count = len(replay.source)
     batches = min(TIMED_BATCHES, count // BATCH)
 
-    def microseconds(**stages):
-        return 1e6 * best_time(lambda: replay.run(batches, **stages)) / (batches * BATCH)
-
-    reading, located = microseconds(measure=False), microseconds(deconvolve=False, calibrate=False)
-    calibrated, everything = microseconds(deconvolve=False), microseconds()
+    steps = {"measure": False}, {"deconvolve": False, "calibrate": False}, {"deconvolve": False}, {}
+    seconds = best_times(*(partial(replay.run, batches, **step) for step in steps), repeats=3 * REPEATS)
+    reading, located, calibrated, everything = 1e6 * seconds / (batches * BATCH)
     start_up = 1e6 * start_up_seconds / count
     stages = {
         "start-up (the whole run of 100 stamps)": start_up,
@@ -79,8 +80,8 @@ def time_stages(folder, whole, start_up_seconds):
 
 def limits(folder, whole, count):
     matrix, memory = np.ones((1000, 1000)), np.ones((2, 50_000_000))
-    flop_rate = 2 * len(matrix) ** 3 / best_time(lambda: matrix @ matrix)
-    byte_rate = memory[0].nbytes / best_time(lambda: np.copyto(memory[0], memory[1]))
+    flop_rate = 2 * len(matrix) ** 3 / best_times(lambda: matrix @ matrix)[0]
+    byte_rate = memory[0].nbytes / best_times(lambda: np.copyto(memory[0], memory[1]))[0]
     uncompiled = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     flops = float(subprocess.check_output([sys.executable, __file__, folder], env=uncompiled))
     stamp_bytes = (folder / "stamps.fits").stat().st_size / count
