@@ -3,6 +3,10 @@ from pathlib import Path
 
 import pytest
 
+from shapedecon.survey.resources import pin_threads
+
+pin_threads()  # as the command does; test processes run side by side
+
 
 @pytest.fixture(scope="session")
 def real_data():

@@ -11,6 +11,7 @@ from shapedecon.algebra.model import Shapelet
 from shapedecon.columns import CATALOG_COLUMNS, COEFFICIENT_COLUMNS, catalog_dtype
 from shapedecon.config.schema import Config
 from shapedecon.flags import CalFlag, Flag
+from shapedecon.jit.blas import one_blas_thread
 from shapedecon.limits import MAX_GALAXY_ORDER
 from shapedecon.measurement.batch import Inputs, Options, measure_batch
 from shapedecon.measurement.calibration.estimator import Weighting
@@ -116,7 +117,8 @@ class Measurer:
         )
         measured = np.repeat(_BLANK_ROW, count).view((np.record, _MEASURED))
         coeffs, errors = np.full((2, count, mode_count(width_order)), np.nan)
-        measure_batch(inputs, table, options, self._store, measured, coeffs, errors)
+        with one_blas_thread():
+            measure_batch(inputs, table, options, self._store, measured, coeffs, errors)
         # Only a method that takes its order from the PSF can outgrow the columns.
         measured["FLAGS"][measured["NMAX_F"] > width_order] |= Flag.NO_PSF
 
