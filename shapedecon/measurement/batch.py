@@ -16,7 +16,7 @@ from shapedecon.measurement.deconvolution.convolver import convolver_for
 from shapedecon.measurement.deconvolution.galaxy import deconvolve
 from shapedecon.measurement.deconvolution.order_choice import FitOptions
 from shapedecon.measurement.deconvolution.store import Store
-from shapedecon.measurement.frame import Frame, frame_of, sky_stokes
+from shapedecon.measurement.frame import PIXEL_FRAME, frame_of, sky_stokes
 from shapedecon.measurement.locate import locate
 from shapedecon.measurement.psf_table import PsfTable, load_psf
 from shapedecon.measurement.stamp import prepare_stamp
@@ -67,7 +67,7 @@ def measure_batch(
     errors: Floats,
 ) -> None:
     """Fill `rows`, `coeffs` and `errors`, which arrive as NaN."""
-    psf_row, frame = -1, Frame(1.0, 0.0, 1.0, 0.0, 1.0)
+    psf_row, frame = -1, PIXEL_FRAME
     psf = load_psf(table, psf_row)
     convolver = convolver_for(psf.square, psf.beta, store)
     window, window_for = no_window(), (-1, 1.0, 0.0)

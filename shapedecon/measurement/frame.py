@@ -17,6 +17,9 @@ class Frame(NamedTuple):
     parity: float
 
 
+PIXEL_FRAME = Frame(1.0, 0.0, 1.0, 0.0, 1.0)
+
+
 @kernel
 def frame_of(jacobian: Floats) -> Frame:
     ux, uy, vx, vy = jacobian[0, 0], jacobian[0, 1], jacobian[1, 0], jacobian[1, 1]

@@ -7,7 +7,7 @@ import numpy as np
 
 from shapedecon.measurement.calibration.galaxy import MIN_MARGIN
 from shapedecon.measurement.calibration.window import MAX_LOSS, Window, make_window
-from shapedecon.measurement.frame import Frame
+from shapedecon.measurement.frame import PIXEL_FRAME
 from shapedecon.measurement.psf_table import Psf
 from shapedecon.records import Floats
 
@@ -66,8 +66,7 @@ def _smallest_supported(psfs: Sequence[Psf], half_side: float) -> float:
 
 
 def _windows(psfs: Sequence[Psf], scale: float) -> list[Window]:
-    frame = Frame(1.0, 0.0, 1.0, 0.0, 1.0)
-    return [make_window(psf.image, float(scale), frame, np.empty((0, 0))) for psf in psfs]
+    return [make_window(psf.image, float(scale), PIXEL_FRAME, np.empty((0, 0))) for psf in psfs]
 
 
 def _missing_wings(psf: Psf, scale: float) -> float:

@@ -8,9 +8,7 @@ from shapedecon.algebra.basis import modes_up_to
 from shapedecon.jit import kernel
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.decomposition import decomposition_chi2
-from shapedecon.measurement.deconvolution.grid import (
-    gamma_at,
-)
+from shapedecon.measurement.deconvolution.grid import gamma_at
 from shapedecon.measurement.deconvolution.scan import minimise, start_scan
 from shapedecon.measurement.deconvolution.solve import Model, Solution, chi2_at, chi2_limit, solve
 from shapedecon.measurement.stamp import Stamp

@@ -15,7 +15,7 @@ from shapedecon.measurement.deconvolution.grid import alpha_at
 from shapedecon.measurement.deconvolution.normal import normal_by_axis, project
 from shapedecon.measurement.deconvolution.store import SPECTRAL_FACTORS, claim
 from shapedecon.measurement.fourier import HALF_BOX, NODES, transform
-from shapedecon.measurement.frame import Frame
+from shapedecon.measurement.frame import PIXEL_FRAME
 from shapedecon.measurement.linalg import factorise, invert_upper
 from shapedecon.measurement.locate import Source
 from shapedecon.measurement.stamp import UNIFORM, Stamp
@@ -33,9 +33,7 @@ def matched_spectrum(stamp: Stamp, convolver: Convolver, source: Source, order: 
     room = min(source.x, nx - 1 - source.x, source.y, ny - 1 - source.y, half_box)
     if stamp.weighting != UNIFORM or room < source.size * (math.sqrt(2.0 * order + 1.0) + _CLEARANCE):
         return np.empty((0, 0))
-    spectrum = transform(
-        stamp.data, source.x, source.y, convolver.spectral_scale, Frame(1.0, 0.0, 1.0, 0.0, 1.0)
-    )
+    spectrum = transform(stamp.data, source.x, source.y, convolver.spectral_scale, PIXEL_FRAME)
     matched, psf, unit = np.empty((2 * NODES, 2 * NODES)), convolver.hartley, 0.25 / half_box
     for v in range(2 * NODES):
         for u in range(NODES):
