@@ -10,9 +10,9 @@ from astropy.io import fits
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from shapedecon.formats.psfs.opening import psf_for
-from shapedecon.formats.stamps.opening import open_stamps
-from tests.formats import samples
+from shapedecon.inputs.psfs.opening import psf_for
+from shapedecon.inputs.stamps.opening import open_stamps
+from tests.inputs import samples
 
 COUNT, SIDE, BATCH = 10_240, 48, 256
 

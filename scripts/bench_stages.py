@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 import shapedecon
-from shapedecon.formats.psfs.opening import psf_for
-from shapedecon.formats.stamps.opening import open_stamps
+from shapedecon.inputs.psfs.opening import psf_for
+from shapedecon.inputs.stamps.opening import open_stamps
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.setup import Setup
 

@@ -14,8 +14,8 @@ from pathlib import Path
 from shapedecon.columns import CATALOG_COLUMNS, COEFFICIENT_COLUMNS, Column
 from shapedecon.config.loading import config_keys
 from shapedecon.config.values import declared_keys
-from shapedecon.formats.catalog_layout import BIT_COLUMNS, HEADER_CARDS, TABLES
-from shapedecon.formats.plan import OUTCOMES, Bin
+from shapedecon.outputs.catalog_layout import BIT_COLUMNS, HEADER_CARDS, TABLES
+from shapedecon.outputs.plan import OUTCOMES, Bin
 
 PAGES = [Path(__file__).resolve().parents[1] / "docs" / name for name in ("configuration.md", "formats.md")]
 PLACE = re.compile(r"(<!-- table: ([^>]+) -->\n).*?(<!-- end of table -->)", re.DOTALL)

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from shapedecon.config.loading import load_config
     from shapedecon.errors import ShapedeconError
     from shapedecon.flags import CalFlag, Flag, Warn
-    from shapedecon.formats.catalog import read_catalog
     from shapedecon.measurement.arrays import deconvolve
     from shapedecon.measurement.psf_fit import fit_psf
+    from shapedecon.outputs.catalog import read_catalog
     from shapedecon.report.row_model import model_from_row
     from shapedecon.shear.mean import mean_shear
     from shapedecon.survey.run import run
@@ -48,7 +48,7 @@ _MODULES = {
     "load_config": "config.loading",
     "mean_shear": "shear.mean",
     "model_from_row": "report.row_model",
-    "read_catalog": "formats.catalog",
+    "read_catalog": "outputs.catalog",
     "run": "survey.run",
 }
 

@@ -15,9 +15,11 @@ LAYERS = {
     "jit": set(),
     "config": set(),
     "algebra": {"jit"},
-    "formats": {"algebra", "config"},
+    "fits": {"config"},
+    "inputs": {"algebra", "config", "fits"},
+    "outputs": {"algebra", "config", "fits"},
     "measurement": {"algebra", "config", "jit"},
-    "survey": {"config", "formats", "measurement"},
+    "survey": {"config", "fits", "inputs", "measurement", "outputs"},
 }
 
 

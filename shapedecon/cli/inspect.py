@@ -20,8 +20,8 @@ def command(
     A FILE is an input, a PSF, a table of objects, a header, a configuration, a plan or a catalogue. Give the
     options that you would give to `run`. Checksums are verified where the file has them.
     """
+    from shapedecon.cli.inspection import inspect_file
     from shapedecon.config.loading import load_config
-    from shapedecon.formats.inspection import inspect_file
 
     config = load_config(config_path, overrides)
     for path in files:

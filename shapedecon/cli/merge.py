@@ -33,7 +33,7 @@ def command(
         raise click.UsageError("Give at least one PART, or --list.")
 
     def stage() -> Any:
-        from shapedecon.formats.tile_list import read_name_list
+        from shapedecon.inputs.tile_list import read_name_list
         from shapedecon.survey.merge import merge
 
         listed = [] if list_path is None else read_name_list(list_path)

@@ -85,8 +85,8 @@ def fit(
 
 
 def _fit_images(path: Path, output: Path, config: "Config", workers: int | None) -> str:
-    from shapedecon.formats.atomic import refuse_overwriting
-    from shapedecon.formats.psfs.native import write_psf
+    from shapedecon.outputs.atomic import refuse_overwriting
+    from shapedecon.outputs.psf_file import write_psf
     from shapedecon.stars.files import read_images
     from shapedecon.stars.images import ImageModel, fit_images, models_of
     from shapedecon.stars.summary import images_summary
@@ -107,9 +107,9 @@ def _fit_images(path: Path, output: Path, config: "Config", workers: int | None)
 def _fit_stars(path: Path, output: Path, config: "Config", options: dict[str, Any]) -> str:
     import numpy as np
 
-    from shapedecon.formats.atomic import refuse_overwriting
-    from shapedecon.formats.psfs.native import write_psf
-    from shapedecon.formats.stamps.opening import open_stamps
+    from shapedecon.inputs.stamps.opening import open_stamps
+    from shapedecon.outputs.atomic import refuse_overwriting
+    from shapedecon.outputs.psf_file import write_psf
     from shapedecon.stars.field import fit_field
     from shapedecon.stars.summary import field_summary
 

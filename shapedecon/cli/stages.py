@@ -16,10 +16,10 @@ from shapedecon.cli.console import logger, printable
 from shapedecon.cli.options import PATH, quiet_option, workers_option
 from shapedecon.cli.signals import Stopped
 from shapedecon.errors import OutputBusyError, OutputError, ShapedeconError
-from shapedecon.formats.atomic import atomic_output, output_target, refuse_overwriting
+from shapedecon.outputs.atomic import atomic_output, output_target, refuse_overwriting
 
 if TYPE_CHECKING:
-    from shapedecon.formats.tile_list import Tile
+    from shapedecon.config.tile import Tile
     from shapedecon.survey.summary import RunSummary
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -118,7 +118,8 @@ def carry_out_on_tiles(
 
 
 def _tiles_from(inputs: Sequence[Path], psfs: Sequence[str], list_path: Path | None) -> list[Tile]:
-    from shapedecon.formats.tile_list import Tile, read_tile_list
+    from shapedecon.config.tile import Tile
+    from shapedecon.inputs.tile_list import read_tile_list
 
     common = psfs[0] if len(psfs) == 1 else None
     paired = psfs if len(psfs) > 1 else [common] * len(inputs)

@@ -1,11 +1,11 @@
-"""Keys that say how stamps, PSFs and noise are read."""
+"""Keys that say how stamps are read."""
 
 from dataclasses import dataclass, field
 from typing import Literal
 
 from shapedecon.config.keys import key
 from shapedecon.errors import ConfigError
-from shapedecon.limits import MAX_PSF_ORDER, MAX_STAMP_SIDE
+from shapedecon.limits import MAX_STAMP_SIDE
 
 
 @dataclass(frozen=True)
@@ -71,27 +71,3 @@ class InputConfig:
             raise ConfigError("input.min_stamp_size", cause, "Change one of them.")
         if self.weight_type != "weight" and self.weight is None:
             raise ConfigError("input.weight_type", "is set, but there is no map", "Set input.weight too.")
-
-
-@dataclass(frozen=True)
-class PsfConfig:
-    order: int | None = key(
-        None,
-        "order of the model fitted to a PSF image; chosen from the residual if absent",
-        at_least=0,
-        at_most=MAX_PSF_ORDER,
-    )
-    oversampling: float = key(1.0, "pixels of a PSF image to one stamp pixel", above=0, at_most=64)
-    includes_pixel: bool | None = key(
-        None, "whether a PSF image includes the pixel response; by default true unless it is oversampled"
-    )
-    background: float | Literal["estimate"] | None = key(
-        None, "level to subtract from a PSF image, or `estimate` to take it from the border"
-    )
-
-
-@dataclass(frozen=True)
-class NoiseConfig:
-    correlation: str | None = key(
-        None, "FITS image of the noise correlation function, or `measure` to take it from blank sky"
-    )

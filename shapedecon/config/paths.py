@@ -7,6 +7,8 @@ from pathlib import Path
 
 from shapedecon.errors import InputError
 
+PathName = str | PathLike[str]
+
 PATH_KEYS = (
     "input.wcs",
     "input.magnitudes",

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from shapedecon.config.inputs import InputConfig, NoiseConfig, PsfConfig
+from shapedecon.config.inputs import InputConfig
 from shapedecon.config.keys import key
 from shapedecon.config.measurement import CalibrationConfig, FitConfig, ScaleConfig
+from shapedecon.config.noise import NoiseConfig
+from shapedecon.config.psf import PsfConfig
 from shapedecon.config.survey import BinningConfig, OrderConfig
 
 

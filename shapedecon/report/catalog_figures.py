@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from shapedecon.formats.catalog import Catalog
+from shapedecon.outputs.catalog import Catalog
 from shapedecon.report import plotting
 from shapedecon.report.digest import Digest
 

@@ -7,11 +7,11 @@ import numpy as np
 from shapedecon.config.loading import config_to_yaml
 from shapedecon.config.strict_yaml import dump_yaml
 from shapedecon.errors import ShapedeconError
-from shapedecon.formats.catalog import Catalog
-from shapedecon.formats.catalog_layout import BIT_COLUMNS
-from shapedecon.formats.plan import OUTCOMES
-from shapedecon.formats.psfs.native import NativeField
-from shapedecon.formats.psfs.opening import open_psf
+from shapedecon.inputs.psfs.native import NativeField
+from shapedecon.inputs.psfs.opening import open_psf
+from shapedecon.outputs.catalog import Catalog
+from shapedecon.outputs.catalog_layout import BIT_COLUMNS
+from shapedecon.outputs.plan import OUTCOMES
 from shapedecon.records import Table
 from shapedecon.report import catalog_figures, psf_page
 from shapedecon.report.catalog_checks import catalog_checks

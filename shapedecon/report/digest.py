@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapedecon.formats.atomic import PathName
-from shapedecon.formats.catalog import Catalog, iter_rows, read_catalog
+from shapedecon.config.paths import PathName
+from shapedecon.outputs.catalog import Catalog, iter_rows, read_catalog
 from shapedecon.records import Integers, Table
 from shapedecon.shear.estimators import SHEAR_COLUMNS, Estimate, Estimates
 from shapedecon.shear.splits import Split, gather

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from shapedecon.algebra.model import Shapelet
-from shapedecon.formats.psfs.field import PsfField
 from shapedecon.measurement.psf_fit import PsfFit
+from shapedecon.psf_field import PsfField
 from shapedecon.records import Table
 from shapedecon.report import plotting
 from shapedecon.stars.candidates import Status

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from shapedecon.algebra.model import Shapelet
-from shapedecon.formats.psfs.field import PsfField
-from shapedecon.formats.psfs.native import read_psf
+from shapedecon.inputs.psfs.native import read_psf
+from shapedecon.psf_field import PsfField
 from shapedecon.records import PsfBatch
 from shapedecon.report import psf_figures
 from shapedecon.report.markup import Markup, aside, page, picture, table, tag

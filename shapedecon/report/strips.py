@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 from shapedecon.algebra.model import Shapelet
 from shapedecon.errors import InputError
 from shapedecon.flags import Flag
-from shapedecon.formats.catalog import Catalog
-from shapedecon.formats.psfs.opening import psf_for
-from shapedecon.formats.stamps.background import MASKED_BELOW
-from shapedecon.formats.stamps.opening import open_stamps
+from shapedecon.inputs.psfs.opening import psf_for
+from shapedecon.inputs.stamps.background import MASKED_BELOW
+from shapedecon.inputs.stamps.opening import open_stamps
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.setup import Setup
+from shapedecon.outputs.catalog import Catalog
 from shapedecon.records import Floats, PsfBatch
 from shapedecon.report import plotting
 from shapedecon.report.row_model import has_model, model_from_row

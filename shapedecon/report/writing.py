@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from shapedecon.errors import InputError, OutputError
-from shapedecon.formats.atomic import atomic_output, refuse_overwriting
-from shapedecon.formats.catalog import iter_rows, read_catalog
-from shapedecon.formats.fits.file import FitsFile
-from shapedecon.formats.psfs.native import NativePsfs
+from shapedecon.fits.file import FitsFile
+from shapedecon.inputs.psfs.native import NativePsfs
+from shapedecon.outputs.atomic import atomic_output, refuse_overwriting
+from shapedecon.outputs.catalog import iter_rows, read_catalog
 from shapedecon.report.catalog_page import STRIP_CAPTION, catalog_page, changed_warning
 from shapedecon.report.digest import digest_catalog
 from shapedecon.report.markup import page, picture

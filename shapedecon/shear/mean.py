@@ -10,9 +10,9 @@ from typing import Literal
 import numpy as np
 
 from shapedecon.columns import CATALOG_COLUMNS, COEFFICIENT_COLUMNS
+from shapedecon.config.paths import PathName
 from shapedecon.errors import InputError
-from shapedecon.formats.atomic import PathName
-from shapedecon.formats.catalog import Catalog, iter_rows, read_catalog
+from shapedecon.outputs.catalog import Catalog, iter_rows, read_catalog
 from shapedecon.records import Table
 from shapedecon.shear.estimators import SHEAR_COLUMNS, Estimates
 from shapedecon.shear.splits import Group, Split, gather

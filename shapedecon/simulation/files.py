@@ -4,11 +4,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from shapedecon.errors import InputError, OutputError
-from shapedecon.formats.atomic import output_target
-from shapedecon.formats.fits.file import FitsFile
-from shapedecon.formats.own_files import own_kind
-from shapedecon.formats.psfs.native import write_psf
-from shapedecon.formats.stamps.native import write_stamps
+from shapedecon.fits.file import FitsFile
+from shapedecon.fits.own_files import own_kind
+from shapedecon.outputs.atomic import output_target
+from shapedecon.outputs.psf_file import write_psf
+from shapedecon.outputs.stamp_file import write_stamps
 from shapedecon.simulation.population import Population
 from shapedecon.simulation.rings import Rings
 from shapedecon.stars.images import fit_images, models_of

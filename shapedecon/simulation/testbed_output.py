@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from shapedecon.formats.atomic import atomic_output, output_error
-from shapedecon.formats.fits.table_writer import Card, write_primary, write_table
+from shapedecon.outputs.atomic import atomic_output, output_error
+from shapedecon.outputs.table_writer import Card, write_primary, write_table
 from shapedecon.records import Table
 from shapedecon.report.plotting import png_bytes
 from shapedecon.shear.output import aligned

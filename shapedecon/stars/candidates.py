@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from shapedecon.formats.stamps.opening import StampSource
+from shapedecon.inputs.stamps.opening import StampSource
 from shapedecon.limits import MAX_STAMP_SIDE
 from shapedecon.measurement.adaptive import adaptive_moments
 from shapedecon.measurement.stamp import prepare_stamp

@@ -8,9 +8,9 @@ import numpy as np
 from shapedecon.algebra.indexing import mode_count
 from shapedecon.algebra.model import Shapelet
 from shapedecon.errors import InputError
-from shapedecon.formats.psfs.field import PsfField, position_terms
-from shapedecon.formats.stamps.opening import StampSource
+from shapedecon.inputs.stamps.opening import StampSource
 from shapedecon.measurement.adaptive import adaptive_moments
+from shapedecon.psf_field import PsfField, position_terms
 from shapedecon.records import Floats, Integers, Table
 from shapedecon.stars.candidates import MODEL_COLUMNS, SHAPE_COLUMNS, Status, gaussian, read_candidates
 from shapedecon.stars.residuals import robust_scatter, shape_residuals

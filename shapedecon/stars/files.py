@@ -9,12 +9,12 @@ import numpy as np
 from shapedecon.config.paths import split_hdu
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError, OutputError
-from shapedecon.formats.atomic import output_target, refuse_overwriting
-from shapedecon.formats.fits.file import FitsFile
-from shapedecon.formats.own_files import own_kind
-from shapedecon.formats.psfs.images import ImagePsfs
-from shapedecon.formats.psfs.opening import open_psf
-from shapedecon.formats.stamps.opening import READERS
+from shapedecon.fits.file import FitsFile
+from shapedecon.fits.own_files import own_kind
+from shapedecon.inputs.psfs.images import ImagePsfs
+from shapedecon.inputs.psfs.opening import open_psf
+from shapedecon.inputs.stamps.opening import READERS
+from shapedecon.outputs.atomic import output_target, refuse_overwriting
 from shapedecon.records import PsfImages
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from shapedecon.formats.psfs.field import PsfField
+from shapedecon.psf_field import PsfField
 from shapedecon.shear.output import aligned
 from shapedecon.stars.images import ImageModel
 from shapedecon.stars.residuals import census, residual_table

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from shapedecon.formats.atomic import PathName
-from shapedecon.formats.catalog_layout import Note, Provenance
-from shapedecon.formats.catalog_writer import Tally, write_catalog
+from shapedecon.config.paths import PathName
+from shapedecon.outputs.catalog_layout import Note, Provenance
+from shapedecon.outputs.catalog_writer import Tally, write_catalog
 from shapedecon.records import Table
 from shapedecon.survey.chunks import stored_dtype
 from shapedecon.survey.notes import DuplicateIds, closing_notes, log_notes, opening_notes

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shapedecon.flags import Warn
-from shapedecon.formats.plan import Bin
+from shapedecon.outputs.plan import Bin
 from shapedecon.records import Floats, Integers
 
 MOST_BINS = 8

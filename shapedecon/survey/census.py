@@ -9,11 +9,11 @@ import numpy as np
 
 from shapedecon.config.paths import split_hdu, stem
 from shapedecon.config.schema import Config
+from shapedecon.config.tile import Tile, absolute
 from shapedecon.errors import ShapedeconError
-from shapedecon.formats.catalog_layout import FileState
-from shapedecon.formats.correlation import correlation_file
-from shapedecon.formats.stamps.opening import StampSource
-from shapedecon.formats.tile_list import Tile, absolute
+from shapedecon.inputs.correlation import correlation_file
+from shapedecon.inputs.stamps.opening import StampSource
+from shapedecon.outputs.catalog_layout import FileState
 from shapedecon.records import Integers, Table
 from shapedecon.survey.binning import nearest_range
 from shapedecon.survey.execution import Executor, Failures

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from shapedecon.columns import catalog_dtype
+from shapedecon.config.paths import PathName
 from shapedecon.errors import OutputError
-from shapedecon.formats.atomic import PathName, atomic_output, output_error, output_target
+from shapedecon.outputs.atomic import atomic_output, output_error, output_target
 from shapedecon.records import Table
 
 _CHUNKS_A_TILE = 32

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic
 
+from shapedecon.config.tile import Tile
 from shapedecon.errors import InputError, OutputError, ShapedeconError
-from shapedecon.formats.tile_list import Tile
 from shapedecon.survey import pool
 from shapedecon.survey.cluster import Cluster
 from shapedecon.survey.fingerprint import software

@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from shapedecon.config.loading import config_to_dict
-from shapedecon.config.paths import split_hdu
+from shapedecon.config.paths import PathName, split_hdu
+from shapedecon.config.tile import Tile
 from shapedecon.errors import InputError
-from shapedecon.formats.atomic import PathName
-from shapedecon.formats.catalog import Catalog, open_catalog, read_catalog, verify
-from shapedecon.formats.catalog_layout import FileState
-from shapedecon.formats.plan import Choices, Plan, PlannedTile, choices_to_dict, read_plan
-from shapedecon.formats.tile_list import Tile
+from shapedecon.outputs.catalog import Catalog, open_catalog, read_catalog, verify
+from shapedecon.outputs.catalog_layout import FileState
+from shapedecon.outputs.plan import Choices, Plan, PlannedTile, choices_to_dict, read_plan
 from shapedecon.survey.fingerprint import digest, software
 
 # Summing the rows of a larger catalogue would take longer than the second that this check may cost.

@@ -4,13 +4,14 @@ import logging
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from shapedecon.config.paths import PathName
 from shapedecon.config.schema import Config
+from shapedecon.config.tile import Tile
 from shapedecon.errors import InputError, OutputError
-from shapedecon.formats.atomic import PathName, refuse_overwriting
-from shapedecon.formats.catalog_layout import FileState, Piece, Provenance
-from shapedecon.formats.plan import Plan, PlannedTile
-from shapedecon.formats.tile_list import Tile
 from shapedecon.measurement.setup import Setup
+from shapedecon.outputs.atomic import refuse_overwriting
+from shapedecon.outputs.catalog_layout import FileState, Piece, Provenance
+from shapedecon.outputs.plan import Plan, PlannedTile
 from shapedecon.records import Table
 from shapedecon.survey.assembly import assemble
 from shapedecon.survey.census import Candidates, TileFacts, take_census

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from shapedecon.errors import InputError, ShapedeconError
-from shapedecon.formats.catalog_layout import Piece
-from shapedecon.formats.fits.table_writer import encode_text
-from shapedecon.formats.plan import Choices
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.setup import Setup
+from shapedecon.outputs.catalog_layout import Piece
+from shapedecon.outputs.plan import Choices
+from shapedecon.outputs.table_writer import encode_text
 from shapedecon.records import Integers, PsfBatch, StampBatch, Table
 from shapedecon.survey.binning import Binning
 from shapedecon.survey.chunks import Chunk, ChunkFolder, chunk_bounds, id_width, stored_dtype

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from shapedecon.config.paths import PathName
 from shapedecon.errors import InputError
-from shapedecon.formats.atomic import PathName
-from shapedecon.formats.catalog import (
+from shapedecon.fits.table import TableHdu
+from shapedecon.outputs.catalog import (
     BLOCK_ROWS,
     is_catalog,
     open_catalog,
@@ -19,9 +20,8 @@ from shapedecon.formats.catalog import (
     read_table,
     verify,
 )
-from shapedecon.formats.catalog_layout import Piece, Provenance
-from shapedecon.formats.fits.table import TableHdu
-from shapedecon.formats.plan import Plan, read_plan
+from shapedecon.outputs.catalog_layout import Piece, Provenance
+from shapedecon.outputs.plan import Plan, read_plan
 from shapedecon.records import Table
 from shapedecon.survey.assembly import assemble
 from shapedecon.survey.chunks import id_width, stored_dtype

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from shapedecon.flags import Warn
-from shapedecon.formats.catalog_layout import Note, Piece
-from shapedecon.formats.catalog_writer import Tally
-from shapedecon.formats.fits.table_writer import decode_text
-from shapedecon.formats.plan import OUTCOMES, Choices
+from shapedecon.outputs.catalog_layout import Note, Piece
+from shapedecon.outputs.catalog_writer import Tally
+from shapedecon.outputs.plan import OUTCOMES, Choices
+from shapedecon.outputs.table_writer import decode_text
 from shapedecon.records import Table
 from shapedecon.survey.execution import some_names
 

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 
 from shapedecon.config.schema import Config
-from shapedecon.formats.psfs.opening import PsfSource, psf_for
-from shapedecon.formats.stamps.opening import StampSource, open_stamps
-from shapedecon.formats.tile_list import Tile
+from shapedecon.config.tile import Tile
+from shapedecon.inputs.psfs.opening import PsfSource, psf_for
+from shapedecon.inputs.stamps.opening import StampSource, open_stamps
 from shapedecon.records import Integers, PsfBatch, StampBatch
 
 BATCH_OBJECTS = 256

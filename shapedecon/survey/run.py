@@ -10,12 +10,12 @@ from dataclasses import astuple
 from typing import Any
 
 from shapedecon.config.loading import config_to_dict
+from shapedecon.config.paths import PathName
 from shapedecon.config.schema import Config
+from shapedecon.config.tile import Tile
 from shapedecon.errors import InputError
-from shapedecon.formats.atomic import PathName
-from shapedecon.formats.catalog import is_catalog, read_catalog
-from shapedecon.formats.plan import is_plan, read_plan, write_plan
-from shapedecon.formats.tile_list import Tile
+from shapedecon.outputs.catalog import is_catalog, read_catalog
+from shapedecon.outputs.plan import is_plan, read_plan, write_plan
 from shapedecon.survey.chunks import ChunkFolder
 from shapedecon.survey.claim import claimed
 from shapedecon.survey.execution import executor_for

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from shapedecon.config.tile import Tile
 from shapedecon.errors import InputError
-from shapedecon.formats.tile_list import Tile
 from shapedecon.records import Integers, PsfBatch, StampBatch, Table
 from shapedecon.survey.execution import Failures
 from shapedecon.survey.reading import TileReader

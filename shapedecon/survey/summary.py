@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
-from shapedecon.formats.catalog import Catalog
-from shapedecon.formats.catalog_layout import Note, Piece
-from shapedecon.formats.plan import Bin, Plan
+from shapedecon.outputs.catalog import Catalog
+from shapedecon.outputs.catalog_layout import Note, Piece
+from shapedecon.outputs.plan import Bin, Plan
 from shapedecon.survey.notes import first_notes, opening_notes
 
 Status = Literal["done", "up to date"]

@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from shapedecon.config.paths import PathName
+from shapedecon.config.tile import Tile
 from shapedecon.errors import InputError
-from shapedecon.formats.atomic import PathName
-from shapedecon.formats.plan import Plan
-from shapedecon.formats.tile_list import Tile
+from shapedecon.outputs.plan import Plan
 from shapedecon.survey.fingerprint import digest
 
 Inputs = PathName | Sequence[PathName | Tile]

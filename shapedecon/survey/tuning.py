@@ -9,14 +9,14 @@ from typing import Literal
 import numpy as np
 
 from shapedecon.config.schema import Config
+from shapedecon.config.tile import Tile
 from shapedecon.errors import InputError
-from shapedecon.formats.correlation import read_correlation
-from shapedecon.formats.plan import Bin, Choices
-from shapedecon.formats.tile_list import Tile
+from shapedecon.inputs.correlation import read_correlation
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.scale_bound import infer_alpha_max
 from shapedecon.measurement.setup import Setup, choose_setup
 from shapedecon.methods import METHODS
+from shapedecon.outputs.plan import Bin, Choices
 from shapedecon.records import Floats, Integers, PsfBatch, StampBatch, Table
 from shapedecon.survey import binning
 from shapedecon.survey.census import Candidates, TileFacts

@@ -4,7 +4,7 @@ from astropy.io import fits
 from click.testing import CliRunner
 
 from shapedecon.cli import main
-from tests.formats import samples
+from tests.inputs import samples
 
 
 def inspect(*arguments):

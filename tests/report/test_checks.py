@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from shapedecon.flags import Warn
-from shapedecon.formats.catalog_layout import Note
+from shapedecon.outputs.catalog_layout import Note
 from shapedecon.report import digest as digest_module
 from shapedecon.report.catalog_checks import catalog_checks
 from shapedecon.report.digest import digest_catalog
@@ -108,7 +108,7 @@ def test_the_worst_check_decides_the_verdict():
 
 def test_a_large_catalogue_is_sampled_for_plots_but_not_for_shear(path, monkeypatch):
     monkeypatch.setattr(digest_module, "SAMPLE_ROWS", 300)
-    monkeypatch.setattr("shapedecon.formats.catalog.BLOCK_ROWS", 170)
+    monkeypatch.setattr("shapedecon.outputs.catalog.BLOCK_ROWS", 170)
     digest = digest_catalog(path)
     assert len(digest.sample) == 300
     np.testing.assert_array_equal(digest.sample["ID"], digest.sample_rows)

@@ -5,8 +5,8 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
-from shapedecon.formats.catalog import read_catalog
-from shapedecon.formats.stamps.native import write_stamps
+from shapedecon.outputs.catalog import read_catalog
+from shapedecon.outputs.stamp_file import write_stamps
 from shapedecon.records import ImageStack
 from shapedecon.report.row_model import model_from_row
 from shapedecon.report.strips import StripReader

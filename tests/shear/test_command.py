@@ -9,7 +9,7 @@ import pytest
 import treecorr
 from astropy.table import Table
 
-from shapedecon.formats.catalog import read_catalog
+from shapedecon.outputs.catalog import read_catalog
 from shapedecon.shear.estimators import SHEAR_COLUMNS
 from shapedecon.simulation.population import Population
 from tests.simulation.helpers import run_simulation, shapedecon

@@ -1,7 +1,7 @@
 import galsim
 import numpy as np
 
-from shapedecon.formats.stamps.native import write_stamps
+from shapedecon.outputs.stamp_file import write_stamps
 from shapedecon.records import ImageStack, Objects, StampBatch
 
 SIDE = 33

@@ -5,8 +5,8 @@ from astropy.io import fits
 
 from shapedecon.algebra.indexing import mode_count
 from shapedecon.algebra.model import Shapelet
-from shapedecon.formats.catalog import read_catalog
-from shapedecon.formats.psfs.native import read_psf
+from shapedecon.inputs.psfs.native import read_psf
+from shapedecon.outputs.catalog import read_catalog
 from shapedecon.stars.candidates import Status
 from shapedecon.stars.residuals import mean_residuals
 from shapedecon.stars.solver import NormalEquations, Star

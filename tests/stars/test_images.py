@@ -4,7 +4,7 @@ import pytest
 from astropy.io import fits
 
 from shapedecon.algebra.model import Shapelet
-from shapedecon.formats.psfs.native import read_psf
+from shapedecon.inputs.psfs.native import read_psf
 from tests.simulation.helpers import shapedecon, skip_rendering
 
 

@@ -14,8 +14,8 @@ from click.testing import CliRunner
 
 from shapedecon.algebra.model import Shapelet
 from shapedecon.cli import main
-from shapedecon.formats.psfs.native import write_psf
-from shapedecon.formats.stamps.native import write_stamps
+from shapedecon.outputs.psf_file import write_psf
+from shapedecon.outputs.stamp_file import write_stamps
 from shapedecon.records import PsfModels
 from shapedecon.simulation.population import Population
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from shapedecon.formats.catalog import read_catalog
 from shapedecon.jit.cache import cache_folder
+from shapedecon.outputs.catalog import read_catalog
 from tests.survey.helpers import ROOT, data_of, environment, finish, shell_command, succeed, write_tile
 
 EXAMPLES = ROOT / "configs" / "survey"

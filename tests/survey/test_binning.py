@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from shapedecon.flags import Warn
-from shapedecon.formats.plan import Bin
+from shapedecon.outputs.plan import Bin
 from shapedecon.survey.binning import MOST_BINS, Binning, magnitude_edges, size_edges, snr_edges
 
 NAN = math.nan

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 
 from shapedecon.config.loading import load_config
-from shapedecon.formats.tile_list import Tile
+from shapedecon.config.tile import Tile
 from shapedecon.survey.census import Candidates, take_census
 from shapedecon.survey.execution import Executor, Failures
 

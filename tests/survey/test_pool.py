@@ -4,8 +4,8 @@ import signal
 
 import pytest
 
+from shapedecon.config.tile import Tile
 from shapedecon.errors import InputError
-from shapedecon.formats.tile_list import Tile
 from shapedecon.survey import execution
 from shapedecon.survey.execution import Executor, Failures, TilesFailedError
 from shapedecon.survey.pool import WorkerLostError, parallel_map

@@ -14,9 +14,9 @@ from astropy.io import fits
 from shapedecon.columns import CATALOG_COLUMNS
 from shapedecon.config.loading import load_config
 from shapedecon.errors import InputError
+from shapedecon.fits.file import FitsFile
 from shapedecon.flags import Flag
-from shapedecon.formats.catalog import iter_rows, read_catalog
-from shapedecon.formats.fits.file import FitsFile
+from shapedecon.outputs.catalog import iter_rows, read_catalog
 from shapedecon.survey import fingerprint, freshness
 from shapedecon.survey.run import run
 from tests.survey.helpers import (

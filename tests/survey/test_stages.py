@@ -7,9 +7,9 @@ import yaml
 from astropy.io import fits
 
 from shapedecon.config.schema import Config
-from shapedecon.formats.catalog import read_catalog
-from shapedecon.formats.plan import Bin, Choices, Plan, PlannedTile, read_plan
-from shapedecon.formats.tile_list import Tile
+from shapedecon.config.tile import Tile
+from shapedecon.outputs.catalog import read_catalog
+from shapedecon.outputs.plan import Bin, Choices, Plan, PlannedTile, read_plan
 from shapedecon.survey import job
 from shapedecon.survey.tiles import shares_of
 from tests.survey.helpers import data_of, invoke, refusal, succeed, write_tile

@@ -8,9 +8,10 @@ from shapedecon.algebra.indexing import mode_count
 from shapedecon.algebra.model import Shapelet
 from shapedecon.config.loading import load_config
 from shapedecon.flags import Warn
-from shapedecon.formats.catalog import read_catalog
-from shapedecon.formats.plan import read_plan
-from shapedecon.formats.stamps.native import NativeStamps, write_stamps
+from shapedecon.inputs.stamps.native import NativeStamps
+from shapedecon.outputs.catalog import read_catalog
+from shapedecon.outputs.plan import read_plan
+from shapedecon.outputs.stamp_file import write_stamps
 from shapedecon.records import ImageStack, Objects, StampBatch
 from shapedecon.survey import tuning
 from shapedecon.survey.run import run, tune

@@ -1,0 +1,165 @@
+"""One HDU of an open FITS file: where its bytes lie, and how they are read.
+
+Data are read with positioned reads into numpy arrays, never mapped, so memory does not grow with the file.
+"""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shapedecon.errors import InputError
+from shapedecon.fits.header import Header
+from shapedecon.records import Integers
+
+BLOCK_BYTES = 2880
+READ_BYTES = 1 << 23
+COPY_AGAIN = "Copy or write the file again."
+
+
+class Stream:
+    """An open file, which CFITSIO opens too if it has compressed tiles."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file = file
+        self._cfitsio: Any = None
+
+    @property
+    def cfitsio(self) -> Any:
+        if self._cfitsio is None:
+            import fitsio
+
+            # By descriptor, since CFITSIO gives brackets and other characters in a path a meaning.
+            self._cfitsio = fitsio.FITS(f"/dev/fd/{self.file.fileno()}")
+        return self._cfitsio
+
+    def close(self) -> None:
+        if self._cfitsio is not None:
+            self._cfitsio.close()
+            self._cfitsio = None
+        self.file.close()
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The place of an HDU in its file."""
+
+    stream: Stream
+    index: int
+    header_start: int
+    data_start: int
+    data_bytes: int
+
+    @property
+    def end(self) -> int:
+        return self.data_start + padded(self.data_bytes)
+
+
+def padded(size: int) -> int:
+    """`size` rounded up to whole FITS blocks."""
+    return -(-size // BLOCK_BYTES) * BLOCK_BYTES
+
+
+def axis_lengths(header: Header, prefix: str = "") -> tuple[int, ...]:
+    """The axes of an HDU in numpy's order."""
+    count = header.integer(f"{prefix}NAXIS", high=30)
+    return tuple(header.integer(f"{prefix}NAXIS{axis}") for axis in range(count, 0, -1))
+
+
+def data_bytes(header: Header) -> int:
+    """The size of an HDU's data, without padding."""
+    bits = header.number("BITPIX")
+    if bits not in (8, 16, 32, 64, -32, -64):
+        raise header.damaged("BITPIX", "a FITS pixel type")
+    axes = axis_lengths(header)
+    return abs(int(bits)) // 8 * (header.integer("PCOUNT", 0) + math.prod(axes)) if axes else 0
+
+
+def runs(starts: Integers, lengths: Integers) -> list[tuple[int, int]]:
+    """Start and length of the spans, with those that follow each other joined."""
+    starts, lengths = starts[lengths > 0], lengths[lengths > 0]
+    if not len(starts):
+        return []
+    first = np.flatnonzero(np.concatenate(([True], starts[1:] != (starts + lengths)[:-1])))
+    return list(zip(starts[first].tolist(), np.add.reduceat(lengths, first).tolist(), strict=True))
+
+
+def physical(stored: NDArray[Any], scale: float, zero: float, null: int | None) -> NDArray[Any]:
+    """Stored numbers as what they stand for. Integers stay exact unless they are scaled or null."""
+    missing = None if null is None or stored.dtype.kind == "f" else stored == null
+    if missing is not None and not missing.any():
+        missing = None
+    if scale == 1 and missing is None:
+        if zero == 0:
+            return stored
+        if stored.dtype.kind == "i" and zero == 2 ** (8 * stored.itemsize - 1):
+            unsigned = np.dtype(f"u{stored.itemsize}")
+            return stored.astype(unsigned) ^ unsigned.type(int(zero))
+        if stored.dtype.kind != "f" and zero == int(zero) and abs(zero) < 2**62:
+            return stored.astype(np.int64) + int(zero)
+    with np.errstate(all="ignore"):
+        values = stored.astype(np.float64) * float(scale) + float(zero)
+    if missing is not None:
+        values[missing] = np.nan
+    return values
+
+
+def as_floats(values: NDArray[Any]) -> NDArray[np.float64]:
+    """Numbers as float64, without a warning for the signalling NaNs that damaged files hold."""
+    with np.errstate(invalid="ignore"):
+        return values.astype(np.float64, copy=False)
+
+
+class Hdu:
+    """A header and the bytes that follow it."""
+
+    def __init__(self, header: Header, extent: Extent) -> None:
+        self.header, self.extent = header, extent
+        self.index = extent.index
+        self.name = header.text("EXTNAME").upper()
+
+    def error(self, cause: str, remedy: str = COPY_AGAIN) -> InputError:
+        """An error that names the file and this HDU."""
+        return InputError(self.header.source, f"HDU {self.name or self.index} {cause}", remedy)
+
+    def read_spans(self, starts: Integers, lengths: Integers, dtype: np.dtype[Any]) -> NDArray[Any]:
+        """Spans of the data, counted in items of `dtype`, laid end to end."""
+        spans = runs(starts, lengths)
+        size = dtype.itemsize
+        if any(start < 0 or (start + length) * size > self.extent.data_bytes for start, length in spans):
+            raise self.error("is shorter than the file's own tables say")
+        buffer = np.empty(sum(length for _, length in spans) * size, np.uint8)
+        view = buffer.data
+        for start, length in spans:
+            self._fill(view[: length * size], self.extent.data_start + start * size)
+            view = view[length * size :]
+        return buffer.view(dtype)
+
+    def checksum_matches(self) -> bool | None:
+        """Whether header and data agree with their CHECKSUM and DATASUM cards; None without either."""
+        if "CHECKSUM" in self.header:
+            return self._sum(self.extent.header_start) == 0xFFFFFFFF
+        if "DATASUM" in self.header:
+            return str(self._sum(self.extent.data_start)) == self.header.text("DATASUM")
+        return None
+
+    def _sum(self, start: int) -> int:
+        total = 0
+        for offset in range(start, self.extent.end, READ_BYTES):
+            block = np.empty(min(READ_BYTES, self.extent.end - offset), np.uint8)
+            self._fill(block.data, offset)
+            total += int(block.view(">u4").sum(dtype=np.uint64))
+        return (total - 1) % 0xFFFFFFFF + 1 if total else 0
+
+    def _fill(self, view: memoryview, offset: int) -> None:
+        while len(view):
+            try:
+                count = os.preadv(self.extent.stream.file.fileno(), [view], offset)
+            except OSError as error:
+                raise self.error(f"cannot be read ({error.strerror})", "Check the disk.") from None
+            if not count:
+                raise self.error("was cut short while it was being read", "Run again once it is complete.")
+            view, offset = view[count:], offset + count

@@ -1,1 +1,0 @@
-"""Formats: files to and from a few plain records."""

@@ -1,0 +1,1 @@
+"""Inputs: the files that users bring, read into a few plain records."""

@@ -1,0 +1,67 @@
+"""Recognise a file of stamps from its content."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shapedecon.config.paths import split_hdu
+from shapedecon.config.schema import Config
+from shapedecon.errors import InputError
+from shapedecon.fits.file import FitsFile, is_fits
+from shapedecon.inputs.recognition import describe_other
+from shapedecon.inputs.stamps.image import ImageStamps
+from shapedecon.inputs.stamps.ldac import LdacStamps
+from shapedecon.inputs.stamps.meds import MedsStamps
+from shapedecon.inputs.stamps.native import NativeStamps
+from shapedecon.inputs.stamps.real_galaxy import RealGalaxyStamps
+from shapedecon.inputs.stamps.single import SingleStamps
+from shapedecon.inputs.stamps.source import StampSource
+
+__all__ = ["StampSource", "duplicate_ids", "open_stamps"]
+
+READERS = (NativeStamps, MedsStamps, LdacStamps, RealGalaxyStamps)
+_SCAN_ROWS = 1 << 16
+_REMEDY = (
+    "Give native stamps, MEDS, LDAC with VIGNET, a RealGalaxyCatalog, single stamps, "
+    "or an image with its catalogue in input.catalog."
+)
+
+
+def open_stamps(path: str | PathLike[str], config: Config) -> StampSource:
+    """The stamps of an input. Its layout and its companions are checked before any pixel is used."""
+    file, hdu = split_hdu(path)
+    if hdu is not None and file.is_file():
+        raise InputError(path, "no such file", f"To choose an HDU of an INPUT, set input.hdu={hdu}.")
+    if not is_fits(path) and Path(path).stat().st_size:
+        raise InputError(path, "is not a FITS file", _REMEDY)
+    fits = FitsFile(path)
+    try:
+        return _reader(fits, config)(fits, config)
+    except BaseException:
+        fits.close()
+        raise
+
+
+def _reader(fits: FitsFile, config: Config) -> type[StampSource]:
+    for reader in READERS:
+        if reader.recognises(fits):
+            return reader
+    other = describe_other(fits)
+    if other or not fits.images:
+        raise InputError(
+            fits.path, f"is {other}, which holds no stamps" if other else "holds no stamps", _REMEDY
+        )
+    return ImageStamps if config.input.catalog else SingleStamps
+
+
+def duplicate_ids(source: StampSource) -> NDArray[Any]:
+    """The IDs that more than one object has, in order."""
+    ids = np.empty(len(source), source.id_dtype)
+    for start in range(0, len(ids), _SCAN_ROWS):
+        rows = np.arange(start, min(start + _SCAN_ROWS, len(ids)))
+        ids[rows] = source.ids(rows)
+    ids.sort()
+    return np.unique(ids[1:][ids[1:] == ids[:-1]])

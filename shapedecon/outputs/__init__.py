@@ -1,0 +1,1 @@
+"""Outputs: the files that we write, and reading back the catalogue and the plan."""

@@ -1,0 +1,168 @@
+"""Reading a catalogue, or a part of one."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shapedecon.config.paths import PathName
+from shapedecon.config.schema import Config
+from shapedecon.config.strict_yaml import parse_yaml
+from shapedecon.config.tile import Tile
+from shapedecon.errors import InputError
+from shapedecon.fits.file import FitsFile
+from shapedecon.fits.hdu import BLOCK_BYTES, Hdu
+from shapedecon.fits.header import Header
+from shapedecon.fits.own_files import check_version
+from shapedecon.fits.table import TableHdu
+from shapedecon.outputs.catalog_layout import (
+    FORMAT_NAME,
+    FORMAT_VERSION,
+    TABLES,
+    FileState,
+    Note,
+    Piece,
+    Provenance,
+)
+from shapedecon.outputs.plan import Choices, choices_from_dict
+from shapedecon.outputs.table_writer import decode_text, make_table
+from shapedecon.records import Table
+
+BLOCK_ROWS = 8192
+
+_MEASURE_AGAIN = "Copy it again, or write it again with --force."
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """A catalogue in memory. The tables are structured arrays with the columns of their HDUs."""
+
+    path: Path
+    rows: Table
+    bins: Table
+    inputs: Table
+    bits: Table
+    notes: tuple[Note, ...]
+    provenance: Provenance
+
+    @property
+    def config(self) -> Config:
+        return self.provenance.choices.config
+
+    @property
+    def setup(self) -> Mapping[str, Any]:
+        """The run-wide choices of the measurement, for `Setup.from_dict`."""
+        return self.provenance.choices.setup
+
+    @property
+    def sky_frame(self) -> bool:
+        """Whether shears are in the sky frame (u west, v north), and not the pixel frame."""
+        return self.provenance.choices.sky_frame
+
+    def origin(self, row: int) -> tuple[Tile, int]:
+        """The tile that a row comes from, and the object's 0-based row there."""
+        ends = np.cumsum(self.inputs["COUNT"])
+        index = int(np.searchsorted(ends, row, side="right"))
+        piece = self.provenance.pieces[index]
+        return piece.tile, piece.stop - int(ends[index] - row)
+
+
+def read_catalog(path: PathName, columns: Iterable[str] | None = None) -> Catalog:
+    """The catalogue with all its columns, or with those named. `columns=()` reads only its description."""
+    with open_catalog(path) as file:
+        names = None if columns is None else list(columns)
+        table = file.table("CATALOG")
+        if names != []:
+            verify(table)
+        rows = np.empty(len(table), []) if names == [] else _decoded(table.read(columns=names))
+        bins, inputs, bits, notes = (read_table(file, name) for name in ("BINS", "INPUTS", "BITS", "NOTES"))
+        sentences = tuple(Note(*note) for note in notes.tolist())
+        return Catalog(Path(path), rows, bins, inputs, bits, sentences, read_provenance(file))
+
+
+def iter_rows(path: PathName, columns: Iterable[str] | None = None) -> Iterator[Table]:
+    """The rows in blocks, for catalogues that do not fit in memory. An empty one gives one empty block."""
+    names = None if columns is None else list(columns)
+    with open_catalog(path) as file:
+        table = file.table("CATALOG")
+        verify(table)
+        for start in range(0, max(len(table), 1), BLOCK_ROWS):
+            yield _decoded(table.read(slice(start, start + BLOCK_ROWS), names))
+
+
+def is_catalog(path: PathName) -> bool:
+    """Whether a file, whole or not, starts as a catalogue that this release may replace."""
+    with Path(path).open("rb") as file:
+        header = Header(file.read(BLOCK_BYTES).decode("latin-1"), str(path))
+    return header.text("FORMAT") == FORMAT_NAME and header.integer("FMTVERS") <= FORMAT_VERSION
+
+
+def open_catalog(path: PathName) -> FitsFile:
+    """The open file, once its header shows a catalogue of a format that this release reads."""
+    file = FitsFile(path)
+    try:
+        if file.header.text("FORMAT") != FORMAT_NAME:
+            raise InputError(path, "is not a shapedecon catalogue", "Name an output of `shapedecon run`.")
+        check_version(file, FORMAT_VERSION)
+    except BaseException:
+        file.close()
+        raise
+    return file
+
+
+def verify(hdu: Hdu) -> None:
+    """Raise InputError if an HDU contradicts its checksum."""
+    if hdu.checksum_matches() is False:
+        remedy = f"{_MEASURE_AGAIN} If you edited it, update its checksums with `fitscheck --write --force`."
+        raise hdu.error("does not match its checksum, so it is damaged or edited", remedy)
+
+
+def read_table(file: FitsFile, name: str) -> Table:
+    """One of the small tables, checked, with its text decoded."""
+    table: TableHdu = file.table(name)
+    verify(table)
+    return _decoded(table.read(columns=[column.name for column in TABLES[name]]))
+
+
+def read_choices(file: FitsFile) -> Choices:
+    plan, config = (
+        parse_yaml("\n".join(read_table(file, name)["LINE"]), file.path) for name in ("PLAN", "CONFIG")
+    )
+    return choices_from_dict({**plan, "config": config} if isinstance(plan, dict) else plan, file.path)
+
+
+def read_provenance(file: FitsFile, choices: Choices | None = None) -> Provenance:
+    """`choices` saves parsing the plan again for each of many parts."""
+    header = file.header
+    verify(file.hdus[0])
+    files = defaultdict(list)
+    for tile_row, *state in read_table(file, "FILES").tolist():
+        files[tile_row].append(FileState(*state))
+    pieces = []
+    for row, entry in enumerate(read_table(file, "INPUTS").tolist()):
+        stamps, psf, settings, objects, first, count, plan_row, notes = entry
+        try:
+            tile = Tile(stamps, psf or None, dict(json.loads(settings)))
+        except (TypeError, ValueError):
+            raise InputError(file.path, "HDU INPUTS is damaged", _MEASURE_AGAIN) from None
+        sentences = tuple(filter(None, notes.split("\n")))
+        pieces.append(Piece(tile, plan_row, objects, first, first + count, tuple(files[row]), sentences))
+    return Provenance(
+        header.text("CREATOR").removeprefix("shapedecon "),
+        header.text("FINGERPR"),
+        header.text("PLAN"),
+        header.integer("PLANSIZE"),
+        choices or read_choices(file),
+        tuple(pieces),
+    )
+
+
+def _decoded(table: Table) -> Table:
+    names = table.dtype.names or ()
+    if all(table.dtype[name].kind != "U" for name in names):
+        return table
+    return make_table({n: decode_text(table[n]) if table.dtype[n].kind == "U" else table[n] for n in names})

@@ -1,0 +1,121 @@
+"""The HDUs of a catalogue besides its rows, declared once for the writer, the reader and the manual."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from shapedecon.columns import Column
+from shapedecon.config.tile import Tile
+from shapedecon.flags import CalFlag, Flag, Warn
+from shapedecon.outputs.plan import Choices
+
+FORMAT_NAME = "shapedecon catalog"
+FORMAT_VERSION = 1
+
+BIT_COLUMNS = {"FLAGS": Flag, "WARNINGS": Warn, "CAL_FLAGS": CalFlag}
+
+HEADER_CARDS = {
+    "FORMAT": "kind of file",
+    "FMTVERS": "version of its format",
+    "CREATOR": "version and digest of the code",
+    "FRAME": "frame of the shears: pixel or sky",
+    "COMPLETE": "F for a part that still needs merging",
+    "PLAN": "digest of the plan",
+    "PLANSIZE": "number of tiles in the plan",
+    "FINGERPR": "digest of the request and files",
+    "NEXTEND": "number of extensions",
+}
+
+TABLES = {
+    "BINS": (
+        Column("MAG_MIN", "f8", "lower edge, included; NaN for a bin of S/N", "mag"),
+        Column("MAG_MAX", "f8", "upper edge; NaN for a bin of S/N", "mag"),
+        Column("SNR_MIN", "f8", "lower edge, included; NaN for a bin of magnitude"),
+        Column("SNR_MAX", "f8", "upper edge; NaN for a bin of magnitude"),
+        Column("SIZE_MIN", "f8", "lower edge of SIZE, included", "pixel"),
+        Column("SIZE_MAX", "f8", "upper edge of SIZE", "pixel"),
+        Column("COUNT", "i8", "objects in the bin"),
+        Column("USABLE", "i8", "those with FLAGS = 0"),
+        Column("CALIBRATED", "i8", "those with CAL_FLAGS = 0"),
+        Column("NMAX_F", "i4", "order of the deconvolved models"),
+        Column("ALPHA_MAX", "f8", "upper bound on ALPHA; infinite if only the stamp bounds it", "pixel"),
+        Column("CONVERGED", "b1", "whether the order is settled: OUTCOME is converged or fixed"),
+        Column("OUTCOME", "S", "how the order iteration ended"),
+        Column("GUESSES", "i4", "the sequence of guesses, padded with -1"),
+        Column("SIGNIFICANT", "i4", "usable galaxies of the sample whose NMAX_SIG is 0, 1, 2, ..."),
+    ),
+    "INPUTS": (
+        Column("STAMPS", "S", "absolute path of the input"),
+        Column("PSF", "S", "absolute path of its PSF; empty if the input carries its PSFs"),
+        Column("SETTINGS", "S", "its own input keys from the list file, as JSON"),
+        Column("OBJECTS", "i8", "objects in the input"),
+        Column("FIRST", "i8", "0-based row of the first one in this file"),
+        Column("COUNT", "i8", "how many are in this file"),
+        Column("PLAN_ROW", "i8", "0-based place among the plan's tiles; -1 if it is not there"),
+        Column("NOTES", "S", "what its reader had to say, one sentence a line"),
+    ),
+    "FILES": (
+        Column("TILE", "i4", "0-based row of INPUTS"),
+        Column("PATH", "S", "absolute path of a file that was read for it"),
+        Column("SIZE", "i8", "its size then", "byte"),
+        Column("MODIFIED", "i8", "its modification time, since 1970", "ns"),
+        Column("CHANGED", "i8", "its status change time, since 1970", "ns"),
+    ),
+    "BITS": (
+        Column("COLUMN", "S", "FLAGS, WARNINGS or CAL_FLAGS"),
+        Column("VALUE", "i4", "value of the bit"),
+        Column("NAME", "S", "its name"),
+        Column("MEANING", "S", "its meaning"),
+        Column("COUNT", "i8", "objects that have it set"),
+    ),
+    "NOTES": (
+        Column("LEVEL", "S", "warning or note"),
+        Column("TEXT", "S", "a sentence of the run's summary"),
+    ),
+    "CONFIG": (Column("LINE", "S", "the full configuration, as YAML"),),
+    "PLAN": (Column("LINE", "S", "the plan without its configuration and tiles, as YAML"),),
+}
+
+
+class FileState(NamedTuple):
+    """What changes when a file does. Tools can put the modification time back, but not the change time."""
+
+    path: str
+    size: int
+    modified: int
+    changed: int
+
+
+class Note(NamedTuple):
+    level: str  # "warning" or "note"
+    text: str
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The rows `start` to `stop` of a tile."""
+
+    tile: Tile
+    plan_row: int
+    objects: int
+    start: int
+    stop: int
+    files: tuple[FileState, ...]
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Where a catalogue's rows come from."""
+
+    software: str
+    fingerprint: str
+    plan_digest: str
+    plan_size: int
+    choices: Choices
+    pieces: tuple[Piece, ...]
+
+    @property
+    def complete(self) -> bool:
+        """Whether it holds every object of every tile of its plan."""
+        whole = all(piece.stop - piece.start == piece.objects for piece in self.pieces)
+        return whole and sum(piece.plan_row >= 0 for piece in self.pieces) == self.plan_size

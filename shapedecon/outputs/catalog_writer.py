@@ -1,0 +1,143 @@
+"""Writing a catalogue in one pass, with memory that does not grow with its length."""
+
+import json
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from shapedecon.columns import CATALOG_COLUMNS
+from shapedecon.config.paths import PathName
+from shapedecon.limits import MAX_GALAXY_ORDER
+from shapedecon.outputs.atomic import atomic_output
+from shapedecon.outputs.catalog_layout import (
+    BIT_COLUMNS,
+    FORMAT_NAME,
+    FORMAT_VERSION,
+    HEADER_CARDS,
+    TABLES,
+    Note,
+    Provenance,
+)
+from shapedecon.outputs.plan import Bin, choices_to_dict, plan_yaml
+from shapedecon.outputs.table_writer import Card, encode_text, make_table, write_primary, write_table
+from shapedecon.records import Table
+
+_ORDER_SLOTS = MAX_GALAXY_ORDER + 3  # NMAX_SIG reaches two above a bin's order
+
+
+class Tally:
+    """Counts of the rows that have passed."""
+
+    def __init__(self, bin_count: int) -> None:
+        self.by_bin = np.zeros((3, bin_count), np.int64)  # all, usable, calibrated
+        self._by_value = {name: np.zeros(2 * max(bits), np.int64) for name, bits in BIT_COLUMNS.items()}
+
+    def counting(self, blocks: Iterable[Table]) -> Iterator[Table]:
+        for rows in blocks:
+            bins = rows["BIN"].astype(np.int64)
+            values = {name: rows[name].astype(np.int64) for name in BIT_COLUMNS}
+            chosen = (bins, bins[values["FLAGS"] == 0], bins[values["CAL_FLAGS"] == 0])
+            self.by_bin += [np.bincount(some, minlength=self.by_bin.shape[1]) for some in chosen]
+            for name, counts in self._by_value.items():
+                counts += np.bincount(values[name], minlength=len(counts))
+            yield rows
+
+    def with_bit(self, column: str, bit: int) -> int:
+        """How many rows have `bit` set in `column`."""
+        counts = self._by_value[column]
+        return int(counts[np.arange(len(counts)) & int(bit) > 0].sum())
+
+
+def write_catalog(
+    path: PathName,
+    provenance: Provenance,
+    dtype: np.dtype[Any],
+    blocks: Iterable[Table],
+    model_orders: Sequence[int],
+    notes: Callable[[Tally], Iterable[Note]],
+) -> None:
+    """Write `blocks` of rows, whose text IDs are already encoded.
+
+    `model_orders` is each bin's NMAX_F. `notes` is called once all rows have passed.
+    """
+    choices = provenance.choices
+    tally = Tally(len(choices.bins))
+    cards = _header_cards(provenance)
+    plan = choices_to_dict(choices)
+    config = plan.pop("config")
+    with atomic_output(path) as temporary, temporary.open("wb") as file:
+        write_primary(file, cards)
+        write_table(file, "CATALOG", dtype, tally.counting(blocks), CATALOG_COLUMNS, cards[:5])
+        _write_small(file, "BINS", _bin_rows(choices.bins, model_orders, tally))
+        _write_small(file, "INPUTS", _input_rows(provenance))
+        files = [(row, *state) for row, piece in enumerate(provenance.pieces) for state in piece.files]
+        _write_small(file, "FILES", files)
+        _write_small(file, "BITS", _bit_rows(tally))
+        _write_small(file, "NOTES", notes(tally))
+        _write_small(file, "CONFIG", zip(plan_yaml(config).splitlines()))
+        _write_small(file, "PLAN", zip(plan_yaml(plan).splitlines()))
+
+
+def _header_cards(provenance: Provenance) -> list[Card]:
+    values: dict[str, Any] = {
+        "FORMAT": FORMAT_NAME,
+        "FMTVERS": FORMAT_VERSION,
+        "CREATOR": f"shapedecon {provenance.software}",
+        "FRAME": "sky" if provenance.choices.sky_frame else "pixel",
+        "COMPLETE": provenance.complete,
+        "PLAN": provenance.plan_digest,
+        "PLANSIZE": provenance.plan_size,
+        "FINGERPR": provenance.fingerprint,
+        "NEXTEND": 1 + len(TABLES),
+    }
+    return [(keyword, values[keyword], comment) for keyword, comment in HEADER_CARDS.items()]
+
+
+def _write_small(file: BinaryIO, name: str, rows: Iterable[tuple[Any, ...]]) -> None:
+    rows = list(rows)
+    columns = {}
+    for index, column in enumerate(TABLES[name]):
+        values = [row[index] for row in rows]
+        columns[column.name] = encode_text(values) if column.dtype == "S" else np.array(values, column.dtype)
+    table = make_table(columns)
+    write_table(file, name, table.dtype, [table], TABLES[name])
+
+
+def _bin_rows(bins: Sequence[Bin], model_orders: Sequence[int], tally: Tally) -> Iterator[tuple[Any, ...]]:
+    # A column of one value a row would be read back as a scalar.
+    guess_slots = max(2, *(len(bin_.guesses) for bin_ in bins))
+    for bin_, order, counts in zip(bins, model_orders, tally.by_bin.T, strict=True):
+        edges, no_edges = (bin_.low, bin_.high), (np.nan, np.nan)
+        yield (
+            *(edges + no_edges if bin_.by == "magnitude" else no_edges + edges),
+            bin_.size_min,
+            bin_.size_max,
+            *counts,
+            order,
+            bin_.alpha_max,
+            bin_.converged,
+            bin_.outcome,
+            (*bin_.guesses, *[-1] * guess_slots)[:guess_slots],
+            (*bin_.significant, *[0] * _ORDER_SLOTS)[:_ORDER_SLOTS],
+        )
+
+
+def _input_rows(provenance: Provenance) -> Iterator[tuple[Any, ...]]:
+    for piece in provenance.pieces:
+        tile = piece.tile
+        names = tile.stamps, tile.psf or "", json.dumps(dict(tile.settings))
+        yield (
+            *names,
+            piece.objects,
+            piece.start,
+            piece.stop - piece.start,
+            piece.plan_row,
+            "\n".join(piece.notes),
+        )
+
+
+def _bit_rows(tally: Tally) -> Iterator[tuple[Any, ...]]:
+    for column, bits in BIT_COLUMNS.items():
+        for bit in bits:
+            yield column, bit.value, bit.name, bit.description, tally.with_bit(column, bit)

@@ -1,0 +1,37 @@
+"""The HDUs of the stamp and PSF files that we write, with checksums."""
+
+import io
+from typing import Any
+
+from shapedecon.fits.hdu import BLOCK_BYTES
+from shapedecon.fits.own_files import KIND_PREFIX
+from shapedecon.records import Table
+from shapedecon.version import __version__
+
+
+def primary_bytes(kind: str, version: int, extensions: int) -> bytes:
+    """The primary HDU of a file of ours."""
+    from astropy.io import fits
+
+    hdu = fits.PrimaryHDU()
+    hdu.header["FORMAT"] = (KIND_PREFIX + kind, "kind of file")
+    hdu.header["FMTVERS"] = (version, "version of its format")
+    hdu.header["CREATOR"] = f"shapedecon {__version__}"
+    hdu.header["NEXTEND"] = extensions
+    hdu.add_checksum(when="")
+    return str(hdu.header.tostring()).encode("ascii")
+
+
+def extension_bytes(name: str, data: Table, cards: dict[str, Any] | None = None) -> bytes:
+    """A table or image extension with checksums that carry no date, so equal data give equal files."""
+    from astropy.io import fits
+
+    hdu = (fits.BinTableHDU if data.dtype.names else fits.ImageHDU)(data.copy(), name=name)
+    hdu.header.update(cards or {})
+    first, second = io.BytesIO(), io.BytesIO()
+    fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(first)
+    # Summed once astropy has brought header and data into their stored form.
+    with fits.HDUList.fromstring(first.getvalue()) as stored:
+        stored[1].add_checksum(when="")
+        stored.writeto(second)
+    return second.getvalue()[BLOCK_BYTES:]

@@ -1,0 +1,114 @@
+import gzip
+
+import numpy as np
+import pytest
+from astropy.table import Table
+
+from shapedecon.errors import InputError
+from shapedecon.inputs.tables.objects import CATALOG_ROLES, ObjectTable
+from shapedecon.inputs.tables.opening import open_table
+from tests.inputs.samples import FIELD, separated_text, sextractor_text
+
+CSV = separated_text()
+HEADER, BODY = CSV.split("\n", 1)
+UNTIDY = {
+    "sextractor": sextractor_text(),
+    "sextractor with a title": "Run 7 of 2024\n\n# made on Monday\n" + sextractor_text() + "\n\n",
+    "semicolons": separated_text(";"),
+    "decimal commas": separated_text(";").replace(".", ","),
+    "tabs": separated_text("\t"),
+    "spaces": separated_text("   "),
+    "bars and rules": "-----\n" + separated_text(" | ").replace("\n", "\n---|---\n", 1),
+    "commented names": "# my objects\n# " + separated_text(" "),
+    "names in words": CSV.replace("_", " ").title(),
+    "padded": separated_text(" , ").lower(),
+    "quoted": '"' + separated_text('","').replace("\n", '"\n"')[:-1],
+    "title": "Objects of tile 7,,,,,,\nExported 2024-01-02\n\n" + CSV,
+    "blank rows": "\n" + CSV.replace("\n", "\n\n,,,,,,\n"),
+    "trailing separators": CSV.replace("\n", ",\n"),
+    "row of units": f"{HEADER}\n,pixel,pixel,mag,pixel,pixel,deg\n{BODY}",
+    "repeated header": CSV + HEADER + "\n",
+    "exponents": CSV.replace("0.001", "1D-3").replace("31.25", "+3.125E1"),
+    "empty cell": CSV.replace("99.0", ""),
+    "NA": CSV.replace("99.0", "N/A"),
+    "no last newline": CSV.rstrip(),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, roles=CATALOG_ROLES):
+        (tmp_path / "a.cat").write_bytes(content.encode() if isinstance(content, str) else content)
+        with open_table(tmp_path / "a.cat") as table:
+            values = ObjectTable(table, roles).read(slice(None))
+        return {
+            role: [None if value != value else value for value in column.tolist()]
+            for role, column in values.items()
+        }
+
+    return read
+
+
+EXPECTED = {"id": [1, 2, 3], "x": FIELD["X_IMAGE"], "y": FIELD["Y_IMAGE"], "mag": [20.5, None, 0.001]}
+
+
+@pytest.mark.parametrize("name", UNTIDY)
+def test_layouts(read, name):
+    assert read(UNTIDY[name]) == EXPECTED
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("text", [CSV, sextractor_text()], ids=["csv", "sextractor"])
+def test_encodings(read, text, encoding):
+    content = ("# d\u00e9j\u00e0\n" + text).replace("\n", "\r\n").encode(encoding)
+    assert read(content) == EXPECTED == read(gzip.compress(content))
+
+
+@pytest.mark.parametrize(
+    "kind", ["ascii.ecsv", "ascii.csv", "ascii.commented_header", "ascii.fixed_width", "fits"]
+)
+def test_what_astropy_writes(read, tmp_path, kind):
+    Table(
+        FIELD | {"note": ["a b", "c, d", 'e "f"']} if "c" in kind[6:9] and "comm" not in kind else FIELD
+    ).write(tmp_path / "t", format=kind)
+    assert read((tmp_path / "t").read_bytes()) == EXPECTED
+
+
+def test_radians_are_converted(read, tmp_path):
+    Table({"ra": [np.pi / 2], "dec": [-30.0]}, units={"ra": "rad", "dec": "deg"}).write(tmp_path / "t.ecsv")
+    assert read((tmp_path / "t.ecsv").read_bytes()) == {"id": [1], "ra": [90], "dec": [-30]}
+
+
+def test_sextractor_vectors_shift_the_later_columns(read):
+    text = "# 1 NUMBER\n# 2 MAG_APER Fixed [mag]\n# 4 X_IMAGE\n# 5 FLUX_APER\n7 20 21 3.5 8 9\n"
+    assert read(text, {"x": ["X_IMAGE"], "y": ["NUMBER"]}) == {"id": [1], "x": [3.5], "y": [7]}
+    with pytest.raises(InputError, match="2 values a row in FLUX_APER"):
+        read(text, {"mag": ["FLUX_APER"]})
+
+
+@pytest.mark.parametrize(
+    "ids", [[2**63 - 1, 2**53 + 1], ["007", "8"], [str(2**64), "1"], ["NA", "d\u00e9j\u00e0"]]
+)
+def test_ids_stay_exact(read, ids):
+    assert read(separated_text(",", {"id": ids, "mag": [1, 2]}))["id"] == ids
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (BODY, "no row names its columns"),
+        ("", "no row names its columns"),
+        (CSV + "4,5.5\n", "line 5 has 2 values where 7"),
+        (CSV.replace("42.0", "42,0"), "line 3 has 8 values where 7"),
+        (CSV.replace("42.0", "4z.0"), "'4z.0' in X_IMAGE"),
+        ("x;y\n1,234;2\n", "line 2 has 1,234 in X"),
+        ("x;y\n1.5;2\n2,5;2\n", "line 3 has 2,5 in X"),
+        ("ra,dec,id\n12:30:00,+10:00:00,1\n", "angles are in degrees"),
+        ("x,y,X\n1,2,3\n", "two columns called X"),
+        (b"id,mag\nd\xe9,1\n", "line 2 is not UTF-8"),
+        (sextractor_text({"X_IMAGE": range(10), "Y_IMAGE": range(100, 110)})[:-2], "is cut short in line 12"),
+    ],
+)
+def test_ambiguous_or_broken_files_are_named(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
