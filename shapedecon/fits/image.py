@@ -1,8 +1,9 @@
 """FITS images, read in parts."""
 
+import copy
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,10 +12,13 @@ from shapedecon.fits.hdu import Hdu, axis_lengths, physical
 from shapedecon.records import Integers
 
 PIXEL_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+IN_MEMORY_PIXELS = 1 << 24
 
 
 class ImageHdu(Hdu):
     """An image. Values come scaled, with NaN for BLANK, but in whatever type and byte order is cheapest."""
+
+    _is_map = False
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -43,7 +47,41 @@ class ImageHdu(Hdu):
     def spans(self, starts: Integers, lengths: Integers) -> NDArray[Any]:
         """Spans of the flattened image, laid end to end."""
         dtype, scale, zero, blank = self._storage
-        return physical(self.read_spans(starts, lengths, dtype), scale, zero, blank)
+        values = physical(self.read_spans(starts, lengths, dtype), scale, zero, blank)
+        return np.where(np.abs(values) <= abs(scale) / 2, 0, values) if self._is_map else values
+
+    def window(self, rows: slice, columns: slice) -> NDArray[Any]:
+        """A rectangle of a two-dimensional image, cut off at its edges. Memory stays bounded."""
+        if len(self.plane_shape) != 2:
+            raise self.error(f"has the shape {self.shape}, not that of one image", "Give a 2-D image.")
+        (top, bottom, _), (left, right, _) = map(slice.indices, (rows, columns), self.plane_shape)
+        if bottom <= top or right <= left:
+            return np.empty((max(bottom - top, 0), max(right - left, 0)))
+        if self.size > IN_MEMORY_PIXELS:
+            return self._large_window(slice(top, bottom), slice(left, right))
+        return self.extent.stream.kept(self, self.read)[rows, columns].copy()
+
+    def as_map(self) -> Self:
+        """This image as a map of weights, variances or rms, in which 0 masks a pixel.
+
+        Quantisation moves a 0 by up to half a step. In the map, values that close to 0 are exactly 0.
+        """
+        return self._as_map if self._is_quantised and not self._is_map else self
+
+    @cached_property
+    def _as_map(self) -> Self:
+        twin = copy.copy(self)
+        twin._is_map = True
+        return twin
+
+    @property
+    def _is_quantised(self) -> bool:
+        dtype, scale, zero, _ = self._storage
+        return dtype.kind != "f" and scale != 0 and zero % scale != 0
+
+    def _large_window(self, rows: slice, columns: slice) -> NDArray[Any]:
+        starts = np.arange(rows.start, rows.stop) * self.shape[-1] + columns.start
+        return self.spans(starts, np.full(len(starts), columns.stop - columns.start)).reshape(len(starts), -1)
 
     @cached_property
     def _storage(self) -> tuple[np.dtype[Any], float, float, int | None]:

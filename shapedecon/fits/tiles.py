@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from shapedecon.fits.hdu import axis_lengths, runs
 from shapedecon.fits.image import PIXEL_TYPES, ImageHdu
 from shapedecon.fits.table import TableHdu
+from shapedecon.fits.windows import UnpackedCopy
 from shapedecon.records import Integers
 
 _COMPRESSIONS = ("RICE_1", "RICE_ONE", "GZIP_1", "GZIP_2", "PLIO_1", "HCOMPRESS_1", "NOCOMPRESS")
@@ -50,12 +51,53 @@ class CompressedImageHdu(ImageHdu):
             stored = self.extent.stream.cfitsio[self.index][tuple(window)]
         except (OSError, ValueError, RuntimeError, KeyError) as error:
             raise self.error(f"cannot be decompressed ({str(error).strip().splitlines()[0]})") from None
+        if self._is_map:
+            stored[np.abs(stored) <= self._errors(window)] = 0
         stored = stored.reshape(-1)[start - first * step :][:length]
         if self.blank is None:
             return stored
         # CFITSIO has scaled the blank value like any other.
         scale, zero = self.header.number("BSCALE", 1), self.header.number("BZERO", 0)
         return np.where(np.abs(stored - float(self.blank * scale + zero)) < abs(scale) / 2, np.nan, stored)
+
+    def _large_window(self, rows: slice, columns: slice) -> NDArray[Any]:
+        width = self.shape[-1]
+
+        def read_rows(first: int, last: int) -> NDArray[Any]:
+            return self._span(first * width, (last - first) * width)
+
+        def unpack() -> UnpackedCopy:
+            dtype = read_rows(0, 1).dtype if self.blank is None else np.dtype(np.float64)
+            return UnpackedCopy(read_rows, self.plane_shape, dtype)
+
+        try:
+            return np.array(self.extent.stream.kept(self, unpack)[rows, columns])
+        except OSError as error:
+            remedy = "Set TMPDIR to a folder with room for it, or unpack it with funpack."
+            raise self.error(f"cannot be unpacked ({error.strerror})", remedy) from None
+
+    @property
+    def _is_quantised(self) -> bool:
+        if self.header.number("ZBITPIX") > 0:
+            scale = self.header.number("BSCALE", 1)
+            return bool(scale and self.header.number("BZERO", 0) % scale)
+        return "ZSCALE" in self._table.names or "ZSCALE" in self.header
+
+    def _errors(self, window: list[slice]) -> NDArray[Any]:
+        """How far quantisation can have moved each pixel of a window: half the step of its tile."""
+        if self.header.number("ZBITPIX") > 0:
+            return np.array(abs(self.header.number("BSCALE")) / 2)
+        places = [
+            np.arange(w.start, w.stop) // side for w, side in zip(window, self._tile_shape, strict=True)
+        ]
+        places = [place[:1] if place[0] == place[-1] else place for place in places]
+        tiles = np.ravel_multi_index(np.ix_(*places), self._tile_counts)
+        rows = np.arange(tiles.min(), tiles.max() + 1)
+        has_column = "ZSCALE" in self._table.names
+        steps = self._table.column("ZSCALE", rows) if has_column else self.header.number("ZSCALE")
+        # A tile that could not be quantised is stored exactly, in another column.
+        steps = np.where(self._table.heap_spans("COMPRESSED_DATA", rows)[:, 0] > 0, np.abs(steps), 0)
+        return 0.5001 * steps[tiles - rows[0]]
 
     @cached_property
     def _table(self) -> TableHdu:

@@ -1,0 +1,44 @@
+"""Images that many windows are cut from, kept unpacked in bounded memory."""
+
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_BAND_PIXELS = 1 << 20
+
+
+class UnpackedCopy:
+    """A large compressed image in a nameless file, since its tiles mostly span whole rows.
+
+    A band of rows is unpacked when it is first needed. Only the rows of one window are ever mapped.
+    """
+
+    def __init__(
+        self, read_rows: Callable[[int, int], NDArray[Any]], shape: tuple[int, ...], dtype: np.dtype[Any]
+    ) -> None:
+        self._read_rows, self._dtype = read_rows, dtype
+        self._height, self._width = shape
+        self._band_rows = max(64, _BAND_PIXELS // self._width)
+        self._unpacked: set[int] = set()
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+
+    def __del__(self) -> None:
+        if hasattr(self, "_file"):
+            self._file.close()
+
+    def __getitem__(self, window: tuple[slice, slice]) -> NDArray[Any]:
+        rows, columns = window
+        row_bytes = self._width * self._dtype.itemsize
+        for band in range(rows.start // self._band_rows, -(-rows.stop // self._band_rows)):
+            if band not in self._unpacked:
+                first = band * self._band_rows
+                pixels = self._read_rows(first, min(first + self._band_rows, self._height))
+                self._file.seek(first * row_bytes)
+                self._file.write(np.ascontiguousarray(pixels, self._dtype).data)
+                self._file.flush()
+                self._unpacked.add(band)
+        shape = (rows.stop - rows.start, self._width)
+        return np.memmap(self._file, self._dtype, "r", rows.start * row_bytes, shape)[:, columns]

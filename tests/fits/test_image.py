@@ -1,0 +1,47 @@
+"""Windows of images, and the zeros of quantised ones."""
+
+import fitsio
+import numpy as np
+import pytest
+from astropy.io import fits
+from numpy.testing import assert_array_equal
+
+from shapedecon.fits.file import FitsFile
+from tests.inputs.samples import write
+
+
+def weights(shape=(150, 90)):
+    values = (1 + 0.01 * np.random.default_rng(0).normal(size=shape)).astype("f4")
+    values *= np.geomspace(1e-3, 1e3, shape[0], dtype="f4").reshape(-1, *[1] * (len(shape) - 1))
+    values[..., 5:9, 7] = values[..., 12, :] = 0
+    return values
+
+
+@pytest.mark.parametrize("in_memory", [0, 10**6])
+@pytest.mark.parametrize("kind", [fits.ImageHDU, fits.CompImageHDU])
+def test_windows(tmp_path, monkeypatch, kind, in_memory):
+    monkeypatch.setattr("shapedecon.fits.image.IN_MEMORY_PIXELS", in_memory)
+    monkeypatch.setattr("shapedecon.fits.windows._BAND_PIXELS", 1)
+    path = write(tmp_path / "a.fits", kind(weights()))
+    with FitsFile(path) as file:
+        for window in (np.s_[140:170, 80:], np.s_[60:70, 3:4], np.s_[:, :], np.s_[5:5, 1:9]):
+            file.image(1).window(*window)[:] = -1
+            assert_array_equal(file.image(1).window(*window), fits.getdata(path)[window])
+
+
+@pytest.mark.parametrize("method", ["NO_DITHER", "SUBTRACTIVE_DITHER_1", "SUBTRACTIVE_DITHER_2"])
+@pytest.mark.parametrize(("shape", "tile"), [((150, 90), None), ((150, 90), (1, 32)), ((5, 20, 30), None)])
+def test_quantised_maps_get_their_zeros_back(tmp_path, method, shape, tile):
+    values, path = weights(shape), tmp_path / "a.fits.fz"
+    fitsio.write(path, values, compress="RICE", qmethod=method, tile_dims=tile, dither_seed=1)
+    with FitsFile(path) as file:
+        assert_array_equal(file.image(1).as_map().read(), np.where(values == 0, 0, fitsio.read(path)))
+
+
+@pytest.mark.parametrize("kind", [fits.ImageHDU, fits.CompImageHDU])
+def test_maps_of_scaled_integers_get_their_zeros_back(tmp_path, kind):
+    scaled = kind(np.array([[-40, -39, 60]], "i2"))
+    scaled.header.update(BSCALE=0.25, BZERO=10.0625)
+    with FitsFile(write(tmp_path / "a.fits", scaled, fits.ImageHDU(weights()))) as file:
+        assert file.image(1).as_map().read().tolist() == [[0, 0.3125, 25.0625]]
+        assert file.image(2).as_map() is file.image(2)
