@@ -9,6 +9,8 @@ from shapedecon.jit import kernel
 from shapedecon.records import Floats
 
 _REACH_SQUARED = 30.0
+# In pixels². A narrower weight sees little but the brightest pixel, and would shrink onto it.
+_NARROWEST_WEIGHT = 0.8
 
 
 def adaptive_moments(image: ArrayLike) -> tuple[float, float, float, float, float]:
@@ -32,12 +34,14 @@ def matched_gaussian(image: Floats) -> tuple[float, float, float, float, float]:
     xx = yy = max(above_half / (2 * math.pi * math.log(2.0)), 0.5)
     xy = 0.0
     for _ in range(200):
-        flux, dx, dy, sxx, sxy, syy = _weighted_moments(image, x, y, xx, xy, yy)
         size = xx + yy
-        # At the solution the weighted moments are half the weight's own.
-        change_xx, change_xy, change_yy = 2 * sxx - xx, 2 * sxy - xy, 2 * syy - yy
+        widening = max(_NARROWEST_WEIGHT - 0.5 * size + math.hypot(0.5 * (xx - yy), xy), 0.0)
+        flux, dx, dy, sxx, sxy, syy = _weighted_moments(image, x, y, xx + widening, xy, yy + widening)
+        # At the solution the weighted moments are those of the Gaussian itself: half its own, if not widened.
+        own_xx, own_xy, own_yy = _product_moments(xx, xy, yy, widening)
+        change_xx, change_xy, change_yy = 2 * (sxx - own_xx), 2 * (sxy - own_xy), 2 * (syy - own_yy)
         change = (abs(change_xx) + abs(change_xy) + abs(change_yy) + abs(dx) + abs(dy)) / size
-        boost = 2.0 if change < 0.1 else 1.0
+        boost = 0.5 if widening > 0.0 else 2.0 if change < 0.1 else 1.0
         x, y = x + boost * dx, y + boost * dy
         xx, xy, yy = xx + boost * change_xx, xy + boost * change_xy, yy + boost * change_yy
         if not (flux > 0.0 and xx > 0.0 and 1e-4 < xx * yy - xy * xy < image.size**2):
@@ -47,6 +51,16 @@ def matched_gaussian(image: Floats) -> tuple[float, float, float, float, float]:
         if change < 1e-5:
             return x, y, xx, xy, yy
     return math.nan, math.nan, math.nan, math.nan, math.nan
+
+
+@kernel
+def _product_moments(xx: float, xy: float, yy: float, widening: float) -> tuple[float, float, float]:
+    """The covariance of a Gaussian times its widened self."""
+    if widening == 0.0:
+        return 0.5 * xx, 0.5 * xy, 0.5 * yy
+    sum_xx, sum_yy = 2 * xx + widening, 2 * yy + widening
+    factor = 0.25 * widening**2 / (sum_xx * sum_yy - 4 * xy * xy)
+    return 0.25 * sum_xx - factor * sum_yy, (0.5 + 2 * factor) * xy, 0.25 * sum_yy - factor * sum_xx
 
 
 @kernel
