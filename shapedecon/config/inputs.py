@@ -28,7 +28,9 @@ class ColumnsConfig:
 @dataclass(frozen=True)
 class InputConfig:
     background: float | Literal["estimate"] | None = key(
-        None, "level to subtract from every pixel, or `estimate`; by default what the file states, else 0"
+        None,
+        "level to subtract from every pixel, or `estimate`; by default what the file states, `estimate` for "
+        "a survey's layout that keeps the sky, else 0",
     )
     fill_value: float | None = key(
         None, "value that fills regions without data; blocks of 3 x 3 or more such pixels are masked"
@@ -45,14 +47,26 @@ class InputConfig:
     hdu: int | str | None = key(
         None, "number or name of the image's HDU, where INPUT holds several", at_least=0
     )
+    band: str | None = key(None, "band to measure, where INPUT has HDUs such as `VIS_FLUX` for several")
+    zero_point: float | None = key(
+        None, "magnitude of a source whose pixels sum to 1; by default what the image's header states"
+    )
     weight: str | None = key(None, "weight map of the image")
     weight_type: Literal["weight", "variance", "rms"] = key(
         "weight", "what that map holds; `weight` is the inverse variance"
     )
     segmentation: str | None = key(None, "segmentation map of the image")
-    mask: str | None = key(None, "mask map of the image; a pixel that is not 0 is masked")
+    mask: str | None = key(
+        None, "mask map of the image; a pixel that is not 0 is masked, unless by a plane such as DETECTED"
+    )
     mask_bits: int | None = key(
-        None, "the bits of a mask map or MEDS bmask that count; all if absent", at_least=0, at_most=2**63 - 1
+        None,
+        "the bits of a mask map or MEDS bmask that count; if absent, all or the bad planes",
+        at_least=0,
+        at_most=2**63 - 1,
+    )
+    mask_planes: tuple[str, ...] | None = key(
+        None, "names of the mask planes that count, besides `input.mask_bits`; by default the bad ones"
     )
     mask_neighbours: bool = key(True, "mask other objects, by segmentation map or else from the catalogue")
     origin: Literal[0, 1] = key(1, "position of the first pixel's centre in the catalogue")

@@ -1,19 +1,29 @@
 """Stamps cut from an image at the positions of a catalogue."""
 
+from contextlib import suppress
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from shapedecon.errors import InputError
-from shapedecon.inputs.stamps.background import border_levels
-from shapedecon.inputs.stamps.layers import MAP_KEYS, Plane, add_maps, find_layers, masked_by
+from shapedecon.inputs.chips import (
+    IDS_PER_CHIP,
+    RENUMBERED,
+    extension_number,
+    extension_numbers,
+    numbers_repeat,
+)
+from shapedecon.inputs.exposure import find_exposures, several_images
+from shapedecon.inputs.layers import LAYER_KEYS, psf_name
 from shapedecon.inputs.stamps.neighbours import Ellipses, mask_segments
-from shapedecon.inputs.stamps.source import StampSource
+from shapedecon.inputs.stamps.reader import Pixels, StampReader
 from shapedecon.inputs.tables.objects import CATALOG_ROLES, ObjectTable
 from shapedecon.inputs.tables.opening import open_table
-from shapedecon.records import Floats, ImageStack, Integers, Objects
+from shapedecon.inputs.wcs import Wcs, read_wcs
+from shapedecon.records import ImageStack, Integers, Objects
 
 IMAGE_ROLES = {
     **CATALOG_ROLES,
@@ -22,89 +32,118 @@ IMAGE_ROLES = {
     "angle": ("THETA_IMAGE", "THETAWIN_IMAGE"),
     "number": ("NUMBER",),
     "noise": ("NOISE",),
+    "extension": ("EXT_NUMBER",),
 }
 _RADII_PER_SIDE = 12
-_SKY_BOXES_AT_ONCE = 32
 _DEFAULT_RADIUS = 2.0
 _MIN_RADIUS = 1.0  # isophotal radii of the faintest detections fall far below the PSF's
 
 
-class ImageStamps(StampSource):
+class ImageStamps(StampReader):
     kind = "an image with a catalogue"
-    keys = ("catalog", "hdu", *MAP_KEYS)
+    keys = ("catalog", *LAYER_KEYS)
     has_positions = True
-    _planes: dict[str, Plane] = {}  # noqa: RUF012
 
     def _open(self) -> None:
-        config = self.config.input
-        images = find_layers(self._fits, config)
-        if len(images) > 1:
-            remedy = f"{self._fits.contents} Name the one to measure in input.hdu."
-            raise InputError(self.path, f"holds {len(images)} images", remedy)
-        self._layers = images[0]
-        for key in filter(lambda key: getattr(config, key), MAP_KEYS):
-            path, hdu = self._companion(getattr(config, key))
-            add_maps(images, key, self._open_companion(path), hdu, config)
-        self._planes = {
-            key: Plane(hdu) for key, hdu in {"image": self._layers.image, **self._layers.maps}.items()
-        }
-        self._use_wcs([self._layers.image.header])
+        self._exposures = find_exposures(self.files, self.config)
+        first = self._exposures[0]
+        self.parent_chips = [exposure.layers.chip for exposure in self._exposures]
+        self.wcs = [exposure.wcs for exposure in self._exposures if exposure.wcs]
+        self.pixel_origin, self.holds_sky = first.pixel_origin, first.holds_sky
+        self.is_resampled = first.is_resampled
+        self.details |= first.details
         self._read_catalog()
+        if len(self._exposures) > 1:
+            self.details["CCDs"] = f"{len(self._exposures)}, told apart by EXT_NUMBER"
+            for exposure in self._exposures:
+                if (exposure.layers.weight is None) != (first.layers.weight is None):
+                    cause = "differs from the first CCD in its maps"
+                    raise exposure.layers.image.error(cause, "Give weights for all or none.")
         self._place_stamps()
-        self.details |= self._layers.details
-        self._notes += self._layers.notes
-
-    def close(self) -> None:
-        for plane in self._planes.values():
-            plane.close()
-        super().close()
 
     def _read_catalog(self) -> None:
         config = self.config.input
-        path, hdu = self._companion(str(config.catalog))
+        path, hdu = self.files.companion(str(config.catalog))
         with open_table(path, hdu) as table:
-            catalog = ObjectTable(table, IMAGE_ROLES, self._columns)
+            catalog = ObjectTable(table, IMAGE_ROLES, self.columns)
             values = catalog.read(slice(None))
         self.details["catalogue"] = f"{path}: {catalog.summary}"
-        self._notes += table.notes
+        self.notes += table.notes
+        chips = self._find_chips(values, path)
+        self._catalog = values = {role: column[chips >= 0] for role, column in values.items()}
+        self._chips = chips = chips[chips >= 0]
+        if not len(self):
+            values["x"] = values["y"] = np.empty(0)
+            return
         if "id" not in catalog:
-            self._notes.append(f"{path.name} has no ID column, so IDs count its rows from 1.")
+            self.notes.append(f"{path.name} has no ID column, so IDs count its rows from 1.")
+        elif catalog.chosen["id"] == "NUMBER" and np.ptp(chips) and numbers_repeat(values["id"]):
+            values["id"] = values["id"] + IDS_PER_CHIP * chips
+            self.notes.append(RENUMBERED)
         if "x" in catalog and not (config.columns.ra and not config.columns.x):
             values["x"], values["y"] = values["x"] + (1 - config.origin), values["y"] + (1 - config.origin)
-            self._compare_positions(values)
+            self._compare_positions()
         elif "ra" not in catalog:
             remedy = f"{catalog.listing} Name two in input.columns.x and y, or ra and dec."
             raise InputError(path, "has no columns of positions", remedy)
-        elif not self._wcs:
+        elif not self.wcs:
             cause = f"has no WCS with which to place the sky positions of {path}"
             raise InputError(self.path, cause, "Name a header in input.wcs, or give pixel positions.")
         else:
-            values["x"], values["y"] = self._wcs[0].to_pixel(values["ra"], values["dec"])
+            values["x"], values["y"] = np.empty((2, len(self)))
+            for chip, wcs in enumerate(self.wcs):
+                on = chips == chip
+                values["x"][on], values["y"][on] = wcs.to_pixel(values["ra"][on], values["dec"][on])
         if "size" not in catalog:
-            self._notes.append(
+            self.notes.append(
                 f"{path.name} gives no sizes (input.columns.size), so all objects count as small."
             )
-        self._catalog = values
 
-    def _compare_positions(self, values: dict[str, NDArray[Any]]) -> None:
-        """Pixel positions measured on another image, or counted from another origin, show here."""
-        if self._wcs and "ra" in values:
-            rows = slice(None, None, 1 + len(values["x"]) // 100)
-            x, y = self._wcs[0].to_pixel(values["ra"][rows], values["dec"][rows])
-            distances = np.hypot(x - values["x"][rows], y - values["y"][rows])
-            distances = distances[np.isfinite(distances)]
-            if len(distances) and np.median(distances) > 1:
-                self._notes.append(
-                    f"The catalogue's pixel and sky positions lie {np.median(distances):.1f} pixels apart; "
-                    "the first are used. Check input.origin, or name input.columns.ra and dec."
+    def _find_chips(self, values: dict[str, NDArray[Any]], path: Path) -> Integers:
+        """Each object's place among the exposures; -1 if it lies on another image of the file."""
+        count, images = len(values["id"]), len(self.fits.images)
+        numbers = extension_numbers(values.get("extension", np.ones(count)), str(path))
+        own = np.array([extension_number(self.fits, each.layers.image.index) for each in self._exposures])
+        distinct = np.unique(numbers).tolist()
+        # SExtractor writes 1 throughout if it is given a single HDU, whichever that is.
+        if distinct == [1] or (len(distinct) == 1 and self.parent_chips[0].among == 1):
+            if len(own) > 1:
+                raise several_images(self.fits, len(own))
+            if "extension" in values and self.parent_chips[0].place and not (self.wcs and "ra" in values):
+                self.notes.append(
+                    f"EXT_NUMBER is 1 throughout {path.name}, so all its objects count as on this CCD."
                 )
+            return np.zeros(count, np.int64)
+        if distinct and distinct[-1] > images:
+            cause = f"has an EXT_NUMBER of {distinct[-1]}, but {self.path} holds {images} image(s)"
+            raise InputError(path, cause, "Give the whole mosaic as INPUT, or keep only this image's rows.")
+        return np.where(np.isin(numbers, own), own.searchsorted(numbers), -1)
+
+    def _compare_positions(self) -> None:
+        """Pixel positions measured on another image, or counted from another origin, show here."""
+        if not self.wcs or "ra" not in self._catalog:
+            return
+        chip = self._chips[0]
+        rows = np.flatnonzero(self._chips == chip)
+        some = {role: column[rows[:: 1 + len(rows) // 100]] for role, column in self._catalog.items()}
+        distance = _distance_apart(self.wcs[chip], some)
+        if distance > 1 and self.config.input.wcs:
+            # The sky positions may well come from the header that input.wcs corrects.
+            with suppress(InputError):
+                own = read_wcs(self._exposures[chip].layers.image.header)
+                distance = min(distance, _distance_apart(own, some)) if own else distance
+        if distance > 1:
+            self.notes.append(
+                f"The catalogue's pixel and sky positions lie {distance:.1f} pixels apart; "
+                "the first are used. Check input.origin, or name input.columns.ra and dec."
+            )
 
     def _place_stamps(self) -> None:
         config, catalog = self.config.input, self._catalog
         size = catalog.get("size", np.full(len(self), np.nan))
         self._radii = np.clip(np.where(size > 0, size, _DEFAULT_RADIUS), _MIN_RADIUS, config.max_stamp_size)
         sides = np.where(size > 0, 8 * np.ceil(_RADII_PER_SIDE * self._radii / 8), 0)
-        ny, nx = self._planes["image"].shape
+        ny, nx = np.array([exposure.shape for exposure in self._exposures])[self._chips].T
         inside = (np.abs(catalog["x"] - (nx + 1) / 2) <= nx / 2) & (
             np.abs(catalog["y"] - (ny + 1) / 2) <= ny / 2
         )
@@ -112,27 +151,30 @@ class ImageStamps(StampSource):
             cause = f"contains none of the {len(self)} objects of its catalogue"
             raise InputError(self.path, cause, "Check input.catalog and the columns of its positions.")
         if not inside.all():
-            self._notes.append(f"{np.sum(~inside)} objects have no position on the image.")
+            self.notes.append(f"{np.sum(~inside)} objects have no position on the image.")
         self._sides = np.where(
             inside, np.clip(sides, config.min_stamp_size, config.max_stamp_size), 0
         ).astype(int)
         self._centres = np.floor(np.where(inside, [catalog["x"], catalog["y"]], 0) - 0.5).astype(np.int64).T
         if inside.any():
             self.details["stamps"] = f"{self._sides[inside].min()} to {self._sides.max()} pixels a side"
-        by_map = "segmentation" in self._planes
+        by_map = config.segmentation
         self.details["neighbours"] = (
             f"masked by {'segment' if by_map else 'ellipse'}" if config.mask_neighbours else "not masked"
         )
 
     @cached_property
-    def _ellipses(self) -> Ellipses:
+    def _neighbours(self) -> list[tuple[Integers, Ellipses]]:
+        """The rows of each CCD's objects, and their ellipses."""
         catalog, major = self._catalog, self._radii
         minor, angle = major, np.zeros(len(self))
         if {"size", "minor", "angle"} <= catalog.keys() and not self.config.input.columns.size:
             known = (catalog["minor"] > 0) & np.isfinite(catalog["angle"])
             minor = np.where(known, np.clip(catalog["minor"], _MIN_RADIUS, major), major)
             angle = np.where(known, np.radians(catalog["angle"]), 0)
-        return Ellipses(catalog["x"] - 1, catalog["y"] - 1, major, minor, angle)
+        columns = np.array([catalog["x"] - 1, catalog["y"] - 1, major, minor, angle])
+        members = (np.flatnonzero(self._chips == chip) for chip in range(len(self._exposures)))
+        return [(rows, Ellipses(*columns[:, rows])) for rows in members]
 
     def __len__(self) -> int:
         return len(self._catalog["id"])
@@ -141,10 +183,21 @@ class ImageStamps(StampSource):
     def id_dtype(self) -> np.dtype[Any]:
         return self._catalog["id"].dtype
 
+    def chips(self, rows: Integers) -> Integers:
+        return self._chips[rows]
+
+    def psf_name(self) -> str | None:
+        name = psf_name(self.files, [exposure.layers for exposure in self._exposures])
+        # An HDU PSF for each CCD would pass for a list with one for each object.
+        return None if name == str(self.path) else name
+
+    def pixel_notes(self) -> list[str]:
+        return self._exposures[0].notes
+
     def pixel_counts(self, rows: Integers) -> Integers:
         return self._sides[rows] ** 2
 
-    def _objects(self, rows: Integers) -> Objects:
+    def objects(self, rows: Integers) -> Objects:
         values = {role: column[rows] for role, column in self._catalog.items()}
         left, top = (self._centres[rows] - self._sides[rows, None] // 2).T
         return Objects.create(
@@ -156,37 +209,47 @@ class ImageStamps(StampSource):
             **{role: values.get(role) for role in ("mag", "ra", "dec", "noise")},
         )
 
-    def _pixels(self, rows: Integers) -> tuple[ImageStack, ImageStack | None]:
+    def pixels(self, rows: Integers) -> Pixels:
         return self._cut(rows, self._sides[rows])
 
-    def _estimated_levels(self, rows: Integers, pixels: ImageStack, weights: ImageStack | None) -> Floats:
-        """From the border of a box twice as wide as the stamp, which the galaxy's wings hardly reach."""
-        levels = np.empty(len(rows))
-        for start in range(0, len(rows), _SKY_BOXES_AT_ONCE):
-            part = slice(start, start + _SKY_BOXES_AT_ONCE)
-            boxes, box_weights = self._cut(rows[part], 2 * self._sides[rows[part]])
-            self._mask_filled(boxes)
-            levels[part] = border_levels(boxes, box_weights)[0]
-        return levels
+    def surroundings(self, rows: Integers) -> Pixels:
+        """Twice as wide as the stamps, so that the galaxies' wings hardly reach their borders."""
+        return self._cut(rows, 2 * self._sides[rows])
 
-    def _cut(self, rows: Integers, sides: Integers) -> tuple[ImageStack, ImageStack | None]:
+    def _cut(self, rows: Integers, sides: Integers) -> Pixels:
         """Stamps of any sides, with what is not the object's masked."""
-        config, planes = self.config.input, self._planes
-        corners = self._centres[rows] - sides[:, None] // 2
-        pixels, weights = planes["image"].cut(corners, sides, np.nan), None
-        if "weight" in planes:
-            values = planes["weight"].cut(corners, sides, 0.0).values
-            weights = ImageStack(self._layers.inverse_variances(values), pixels.shapes)
-        if "mask" in planes:
-            flags = planes["mask"].cut(corners, sides, 0, planes["mask"].dtype).values
-            pixels.values[masked_by(flags, config.mask_bits)] = np.nan
-        if config.mask_neighbours and "segmentation" in planes:
-            segments = planes["segmentation"].cut(corners, sides, 0, planes["segmentation"].dtype).values
-            numbers = (
-                self._catalog["number"][rows] if "number" in self._catalog else np.full(len(rows), np.nan)
-            )
-            middles = np.full(len(rows), np.nan)
-            mask_segments(pixels, segments, middles, middles, numbers)
-        elif config.mask_neighbours:
-            self._ellipses.mask(pixels, rows, corners)
+        chips = self._chips[rows]
+        if not len(rows) or not np.ptp(chips):
+            return self._cut_chip(int(chips.max(initial=0)), rows, sides)
+        cuts = [self._cut_chip(c, rows[chips == c], sides[chips == c]) for c in np.unique(chips).tolist()]
+        order = np.argsort(np.argsort(chips, kind="stable"))
+        weights = [stack for _, stack in cuts if stack is not None]
+        return _joined([stack for stack, _ in cuts], order), _joined(weights, order) if weights else None
+
+    def _cut_chip(self, chip: int, rows: Integers, sides: Integers) -> Pixels:
+        exposure = self._exposures[chip]
+        corners, shapes = self._centres[rows] - sides[:, None] // 2, np.stack([sides, sides], axis=1)
+        pixels, weights = exposure.cut(corners, shapes)
+        if not self.config.input.mask_neighbours:
+            return pixels, weights
+        if (segments := exposure.segments(corners, shapes)) is None:
+            members, ellipses = self._neighbours[chip]
+            ellipses.mask(pixels, members.searchsorted(rows), corners)
+        else:
+            unknown = np.full(len(rows), np.nan)
+            numbers = self._catalog["number"][rows] if "number" in self._catalog else unknown
+            mask_segments(pixels, segments, unknown, unknown, numbers)
         return pixels, weights
+
+
+def _joined(stacks: list[ImageStack], order: Integers) -> ImageStack:
+    values, shapes = [stack.values for stack in stacks], [stack.shapes for stack in stacks]
+    return ImageStack(np.concatenate(values), np.concatenate(shapes)).take(order)
+
+
+def _distance_apart(wcs: Wcs, catalog: dict[str, NDArray[Any]]) -> float:
+    """The median distance in pixels between the pixel and sky positions; 0 if none has both."""
+    x, y = wcs.to_pixel(catalog["ra"], catalog["dec"])
+    distances = np.hypot(x - catalog["x"], y - catalog["y"])
+    distances = distances[np.isfinite(distances)]
+    return float(np.median(distances)) if len(distances) else 0.0

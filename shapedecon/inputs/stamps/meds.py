@@ -6,16 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from shapedecon.config.schema import Config
 from shapedecon.fits.file import FitsFile
 from shapedecon.fits.hdu import as_floats
 from shapedecon.fits.image import ImageHdu
-from shapedecon.inputs.psfs.images import prepare_images
-from shapedecon.inputs.psfs.source import ListedPsfs, Psfs, PsfSource, check_psf_side
+from shapedecon.inputs.masks import masked_by
 from shapedecon.inputs.stamps.background import border_levels
-from shapedecon.inputs.stamps.layers import masked_by
 from shapedecon.inputs.stamps.neighbours import mask_segments
-from shapedecon.inputs.stamps.source import StampSource
+from shapedecon.inputs.stamps.reader import Pixels, StampReader, check_stamp_side
 from shapedecon.inputs.tables.objects import MAG_NAMES, ObjectTable
 from shapedecon.records import ImageStack, Integers, Objects
 
@@ -88,16 +85,16 @@ def _counts(values: NDArray[Any], present: NDArray[np.bool_]) -> Integers:
         return np.where(present & (values > 0), np.minimum(values.astype(float), 2.0**60), 0).astype(np.int64)
 
 
-def _check_inside(hdu: ImageHdu, starts: Integers, shapes: Integers) -> None:
+def check_inside(hdu: ImageHdu, starts: Integers, shapes: Integers) -> None:
     if len(hdu.shape) != 1 or (starts + shapes.prod(axis=1) > hdu.size).any():
         raise hdu.error("does not hold all the cutouts that OBJECT_DATA lists")
 
 
-def _cutouts(hdu: ImageHdu, starts: Integers, shapes: Integers) -> ImageStack:
+def cutouts(hdu: ImageHdu, starts: Integers, shapes: Integers) -> ImageStack:
     return ImageStack(as_floats(hdu.spans(starts, shapes.prod(axis=1))), shapes)
 
 
-class MedsStamps(StampSource):
+class MedsStamps(StampReader):
     kind = "MEDS cutouts"
     keys = ("cutout",)
     _unit_weights = False
@@ -107,9 +104,9 @@ class MedsStamps(StampSource):
         return "OBJECT_DATA" in fits
 
     def _open(self) -> None:
-        fits, config = self._fits, self.config.input
-        self._index = index = CutoutIndex(fits, config.cutout)
-        self._table = ObjectTable(index.table, _ROLES, self._columns)
+        fits, config = self.fits, self.config.input
+        self.index = index = CutoutIndex(fits, config.cutout)
+        self._table = ObjectTable(index.table, _ROLES, self.columns)
         self._table.require("id", "ID")
         # GalSim writes the first three, so one that is missing there shows a cut file.
         needed = ("IMAGE", "WEIGHT", "SEG") if index.by_galsim else ("IMAGE",)
@@ -124,26 +121,26 @@ class MedsStamps(StampSource):
         self._scan()
         self._names = ["CUTOUT_COL", "CUTOUT_ROW", *(_JACOBIAN if self.has_jacobians else ())]
         self._names += ["ORIG_COL", "ORIG_ROW"] if self.has_positions else []
-        self._objects(self.sample(1))
+        self.objects(self.sample(1))
         if index.by_galsim and self._has_placeholder_weights():
             self._unit_weights = True
-            self._notes.append("The weights are GalSim's default of 1, not the noise's, so they only mask.")
+            self.notes.append("The weights are GalSim's default of 1, not the noise's, so they only mask.")
         if "WEIGHT" not in self._layers:
-            self._notes.append("The file has no weight cutouts.")
+            self.notes.append("The file has no weight cutouts.")
         self.details["cutouts"] = f"number {config.cutout} of {', '.join(self._layers).lower()}"
         self.details["columns"] = self._table.summary
 
     def _scan(self) -> None:
         """Check every cutout's place, so that a damaged index fails now and not hours later."""
-        index, present = self._index, 0
+        index, present = self.index, 0
         has_images = {"FILE_ID", "ORIG_COL", "ORIG_ROW"} <= set(index.table.names) and not index.by_galsim
         images: set[float] = set()
         for rows in index.blocks():
             values = index.read(rows, "BOX_SIZE", *(["FILE_ID"] if has_images else []))
             starts, shapes = index.stamps(values)
-            self._check_side(index.table, shapes.max())
+            check_stamp_side(index.table, shapes.max())
             for hdu in self._layers.values():
-                _check_inside(hdu, starts, shapes)
+                check_inside(hdu, starts, shapes)
             present += int(np.count_nonzero(shapes[:, 0]))
             images.update(np.unique(values["FILE_ID"][values["present"]])[:2] if has_images else ())
         # Positions on different exposures cannot share one PSF model or WCS.
@@ -153,10 +150,10 @@ class MedsStamps(StampSource):
                 f"has no object with a cutout {self.config.input.cutout}", "Lower input.cutout."
             )
         if present < len(self):
-            self._notes.append(f"{len(self) - present} objects have no cutout {self.config.input.cutout}.")
+            self.notes.append(f"{len(self) - present} objects have no cutout {self.config.input.cutout}.")
 
     def _has_placeholder_weights(self) -> bool:
-        pixels, weights = self._pixels(self.sample(16))
+        pixels, weights = self.pixels(self.sample(16))
         if weights is None or not len(weights.values) or not np.isin(weights.values, (0, 1)).all():
             return False
         levels, scatters = border_levels(pixels, weights)
@@ -174,21 +171,18 @@ class MedsStamps(StampSource):
         return self._table.read(rows, ["id"])["id"]
 
     def pixel_counts(self, rows: Integers) -> Integers:
-        return self._index.stamps(self._index.read(rows, "BOX_SIZE"))[1].prod(axis=1)
-
-    def embedded_psfs(self) -> PsfSource | None:
-        return MedsPsfs(self._fits, self._index, self.config) if "PSF" in self._fits else None
+        return self.index.stamps(self.index.read(rows, "BOX_SIZE"))[1].prod(axis=1)
 
     def _centres(self, cutout: dict[str, NDArray[Any]]) -> NDArray[np.float64]:
         """x and y. GalSim writes the origin of the WCS, which is (0, 0) or anywhere if it marks no centre."""
         centres = as_floats(np.array([cutout["CUTOUT_COL"], cutout["CUTOUT_ROW"]]))
         inside = ((centres > 0) & (centres < cutout["BOX_SIZE"] - 1)).all(axis=0)
-        return np.where(cutout["present"] & (inside | (not self._index.by_galsim)), centres, np.nan)
+        return np.where(cutout["present"] & (inside | (not self.index.by_galsim)), centres, np.nan)
 
-    def _objects(self, rows: Integers) -> Objects:
-        values, cutout = self._table.read(rows), self._index.read(rows, "BOX_SIZE", *self._names)
+    def objects(self, rows: Integers) -> Objects:
+        values, cutout = self._table.read(rows), self.index.read(rows, "BOX_SIZE", *self._names)
         values["x"], values["y"] = self._centres(cutout)
-        if "ra" in values and self._index.by_galsim:
+        if "ra" in values and self.index.by_galsim:
             placeholder = (values["ra"] == 0) & (values["dec"] == 0)
             values["ra"], values["dec"] = np.where(placeholder, np.nan, [values["ra"], values["dec"]])
         if self.has_positions:
@@ -200,13 +194,13 @@ class MedsStamps(StampSource):
             values["jacobian"] = np.where(cutout["present"][:, None], terms, [1, 0, 0, 1]).reshape(-1, 2, 2)
         return Objects.create(values.pop("id"), **values)
 
-    def _pixels(self, rows: Integers) -> tuple[ImageStack, ImageStack | None]:
-        numbered = ["NUMBER"] if "NUMBER" in self._index.table.names and not self._index.by_galsim else []
-        cutout = self._index.read(rows, "BOX_SIZE", "CUTOUT_COL", "CUTOUT_ROW", *numbered)
-        starts, shapes = self._index.stamps(cutout)
+    def pixels(self, rows: Integers) -> Pixels:
+        numbered = ["NUMBER"] if "NUMBER" in self.index.table.names and not self.index.by_galsim else []
+        cutout = self.index.read(rows, "BOX_SIZE", "CUTOUT_COL", "CUTOUT_ROW", *numbered)
+        starts, shapes = self.index.stamps(cutout)
         layers, counts = self._layers, shapes.prod(axis=1)
-        pixels = _cutouts(layers["IMAGE"], starts, shapes)
-        weights = _cutouts(layers["WEIGHT"], starts, shapes) if "WEIGHT" in layers else None
+        pixels = cutouts(layers["IMAGE"], starts, shapes)
+        weights = cutouts(layers["WEIGHT"].as_map(), starts, shapes) if "WEIGHT" in layers else None
         if "BMASK" in layers:
             pixels.values[masked_by(layers["BMASK"].spans(starts, counts), self.config.input.mask_bits)] = (
                 np.nan
@@ -219,23 +213,3 @@ class MedsStamps(StampSource):
             pixels.values[~(weights.values > 0)] = np.nan
             return pixels, None
         return pixels, weights
-
-
-class MedsPsfs(ListedPsfs):
-    kind = "the PSF images of a MEDS file"
-
-    def __init__(self, fits: FitsFile, index: CutoutIndex, config: Config) -> None:
-        super().__init__(fits)
-        self._index, self._images, self._config = index, fits.image("PSF"), config.psf
-        self.count = len(index.table)
-        for rows in index.blocks():
-            starts, shapes = index.psfs(rows, self._images.size)
-            check_psf_side(self._images, shapes.max())
-            _check_inside(self._images, starts, shapes)
-
-    def close(self) -> None:
-        """The file belongs to the stamps."""
-
-    def load(self, members: Integers) -> Psfs:
-        pixels = _cutouts(self._images, *self._index.psfs(members, self._images.size))
-        return None, prepare_images(pixels, self._config)

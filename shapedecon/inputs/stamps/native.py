@@ -8,14 +8,14 @@ from shapedecon.fits.file import FitsFile
 from shapedecon.fits.hdu import as_floats
 from shapedecon.fits.image import ImageHdu
 from shapedecon.fits.own_files import JACOBIAN_ROLES, STAMP_COLUMNS, STAMPS_VERSION, check_version, own_kind
-from shapedecon.inputs.stamps.source import StampSource
+from shapedecon.inputs.stamps.reader import Pixels, StampReader, check_stamp_side
 from shapedecon.inputs.tables.objects import ObjectTable
 from shapedecon.records import ImageStack, Integers, Objects, Table
 
 NO_PSF_ROW = 2**62  # stands for a PSF_ID that is negative or missing; no table has this row
 
 
-class NativeStamps(StampSource):
+class NativeStamps(StampReader):
     kind = "native stamps"
 
     @staticmethod
@@ -23,12 +23,12 @@ class NativeStamps(StampSource):
         return "STAMPS" in fits or own_kind(fits) == "stamps"
 
     def _open(self) -> None:
-        fits = self._fits
+        fits = self.fits
         check_version(fits, STAMPS_VERSION)
         self._stamps = fits.image("STAMPS")
-        self._weights = fits.image("WEIGHT") if "WEIGHT" in fits else None
+        self._weights = fits.image("WEIGHT").as_map() if "WEIGHT" in fits else None
         roles = {role: (name,) for role, name in STAMP_COLUMNS.items()}
-        self._table = ObjectTable(fits.table("OBJECTS"), roles, self._columns)
+        self._table = ObjectTable(fits.table("OBJECTS"), roles, self.columns)
         self._table.require("id", "ID")
         self._check_cubes()
         self.has_positions = "image_x" in self._table
@@ -40,14 +40,14 @@ class NativeStamps(StampSource):
         if self._weights:
             self.details["weights"] = "HDU WEIGHT"
         for hdu in fits.images:
-            if hdu not in (self._stamps, self._weights):
-                self._notes.append(f"HDU {hdu.name or hdu.index} is not used; weights go in HDU WEIGHT.")
+            if hdu.name not in ("STAMPS", "WEIGHT"):
+                self.notes.append(f"HDU {hdu.name or hdu.index} is not used; weights go in HDU WEIGHT.")
 
     def _check_cubes(self) -> None:
         shape = self._stamps.shape
         if len(shape) not in (2, 3) or not all(shape[-2:]):
             raise self._stamps.error(f"has the shape {shape}", "Store a cube of shape (objects, ny, nx).")
-        self._check_side(self._stamps, *shape[-2:])
+        check_stamp_side(self._stamps, *shape[-2:])
         count = shape[0] if len(shape) == 3 else 1
         if count != len(self._table):
             cause = f"has {count} stamps, but OBJECTS has {len(self._table)} rows"
@@ -69,7 +69,7 @@ class NativeStamps(StampSource):
     def ids(self, rows: Integers) -> Table:
         return self._table.read(rows, ["id"])["id"]
 
-    def _objects(self, rows: Integers) -> Objects:
+    def objects(self, rows: Integers) -> Objects:
         values = self._table.read(rows)
         if self.has_jacobians:
             values["jacobian"] = np.stack([values.pop(role) for role in JACOBIAN_ROLES], axis=1).reshape(
@@ -80,7 +80,7 @@ class NativeStamps(StampSource):
             values["psf_id"] = np.where(is_row, row, NO_PSF_ROW)
         return Objects.create(values.pop("id"), **values)
 
-    def _pixels(self, rows: Integers) -> tuple[ImageStack, ImageStack | None]:
+    def pixels(self, rows: Integers) -> Pixels:
         return _planes(self._stamps, rows), _planes(self._weights, rows) if self._weights else None
 
 

@@ -1,24 +1,25 @@
 """Recognise a file of stamps from its content."""
 
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from shapedecon.config.paths import split_hdu
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
-from shapedecon.fits.file import FitsFile, is_fits
+from shapedecon.fits.file import FitsFile
+from shapedecon.inputs.input_files import InputFiles
 from shapedecon.inputs.recognition import describe_other
 from shapedecon.inputs.stamps.image import ImageStamps
 from shapedecon.inputs.stamps.ldac import LdacStamps
 from shapedecon.inputs.stamps.meds import MedsStamps
 from shapedecon.inputs.stamps.native import NativeStamps
+from shapedecon.inputs.stamps.reader import StampReader
 from shapedecon.inputs.stamps.real_galaxy import RealGalaxyStamps
 from shapedecon.inputs.stamps.single import SingleStamps
 from shapedecon.inputs.stamps.source import StampSource
+from shapedecon.inputs.surveys import recognise_layout
 
 __all__ = ["StampSource", "duplicate_ids", "open_stamps"]
 
@@ -32,24 +33,20 @@ _REMEDY = (
 
 def open_stamps(path: str | PathLike[str], config: Config) -> StampSource:
     """The stamps of an input. Its layout and its companions are checked before any pixel is used."""
-    file, hdu = split_hdu(path)
-    if hdu is not None and file.is_file():
-        raise InputError(path, "no such file", f"To choose an HDU of an INPUT, set input.hdu={hdu}.")
-    if not is_fits(path) and Path(path).stat().st_size:
-        raise InputError(path, "is not a FITS file", _REMEDY)
-    fits = FitsFile(path)
+    files = InputFiles(path, _REMEDY)
     try:
-        return _reader(fits, config)(fits, config)
+        return StampSource(_reader(files.fits, config)(files, config))
     except BaseException:
-        fits.close()
+        files.close()
         raise
 
 
-def _reader(fits: FitsFile, config: Config) -> type[StampSource]:
+def _reader(fits: FitsFile, config: Config) -> type[StampReader]:
     for reader in READERS:
         if reader.recognises(fits):
             return reader
-    other = describe_other(fits)
+    # A survey's image may have a table of PSFs with it.
+    other = None if fits.images and recognise_layout(fits).name else describe_other(fits)
     if other or not fits.images:
         raise InputError(
             fits.path, f"is {other}, which holds no stamps" if other else "holds no stamps", _REMEDY

@@ -5,16 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile
 from shapedecon.fits.hdu import as_floats
 from shapedecon.fits.table import TableHdu
-from shapedecon.inputs.psfs.images import prepare_images, refuse_pedestal
-from shapedecon.inputs.psfs.source import ListedPsfs, Psfs, PsfSource
-from shapedecon.inputs.stamps.source import StampSource
+from shapedecon.inputs.stamps.reader import Pixels, StampReader
 from shapedecon.inputs.tables.objects import ObjectTable
-from shapedecon.limits import MAX_PSF_SIDE, MAX_STAMP_SIDE
+from shapedecon.limits import MAX_STAMP_SIDE
 from shapedecon.records import Floats, ImageStack, Integers, Objects
 
 _ROLES = {
@@ -41,7 +38,7 @@ def _file_names(table: TableHdu, column: str) -> tuple[list[Path], Integers]:
     return [Path(table.header.source).parent / name.strip() for name in names.tolist()], places
 
 
-class _NamedImages:
+class NamedImages:
     """The images that the columns PREFIX_FILENAME and PREFIX_HDU point to."""
 
     def __init__(self, table: TableHdu, prefix: str, max_side: int) -> None:
@@ -79,39 +76,37 @@ class _NamedImages:
         return ImageStack.from_images([as_floats(self._image(row).read()) for row in rows])
 
 
-class RealGalaxyStamps(StampSource):
+class RealGalaxyStamps(StampReader):
     kind = "a GalSim RealGalaxyCatalog"
-    _galaxies: _NamedImages | None = None
 
     @staticmethod
     def recognises(fits: FitsFile) -> bool:
         return _catalog(fits) is not None
 
     def _open(self) -> None:
-        catalog = _catalog(self._fits)
+        catalog = _catalog(self.fits)
         assert catalog is not None
-        self._catalog, self._table = catalog, ObjectTable(catalog, _ROLES, self._columns)
+        self.catalog, self._table = catalog, ObjectTable(catalog, _ROLES, self.columns)
         self._table.require("id", "IDENT")
-        self._galaxies = _NamedImages(catalog, "GAL", MAX_STAMP_SIDE)
-        self.files += self._galaxies.files
+        self._galaxies = NamedImages(catalog, "GAL", MAX_STAMP_SIDE)
+        self.files.paths += self._galaxies.files
         self.details |= {"columns": self._table.summary, "stamps": f"in {len(self._galaxies.files)} files"}
         if "NOISE_FILENAME" in catalog.names and self.config.noise.correlation is None:
             self._find_correlation()
 
     def _find_correlation(self) -> None:
-        paths = _file_names(self._catalog, "NOISE_FILENAME")[0]
+        paths = _file_names(self.catalog, "NOISE_FILENAME")[0]
         if len(paths) == 1 and paths[0].is_file():
             self.correlation_file = paths[0]
-            self.files.append(paths[0])
+            self.files.add(paths[0])
         elif any(path != self.path.parent for path in paths):
-            self._notes.append(
+            self.notes.append(
                 "NOISE_FILENAME names no single file that exists, so the noise counts as uncorrelated; "
                 "set noise.correlation."
             )
 
     def close(self) -> None:
-        if self._galaxies:
-            self._galaxies.close()
+        self._galaxies.close()
         super().close()
 
     def __len__(self) -> int:
@@ -122,42 +117,17 @@ class RealGalaxyStamps(StampSource):
         return self._table.id_dtype
 
     def pixel_counts(self, rows: Integers) -> Integers:
-        assert self._galaxies
         return self._galaxies.sizes(rows)
 
-    def embedded_psfs(self) -> PsfSource | None:
-        if "PSF_FILENAME" not in self._catalog.names:
-            return None
-        return RealGalaxyPsfs(self._fits, self._catalog, self.config)
-
-    def _objects(self, rows: Integers) -> Objects:
+    def objects(self, rows: Integers) -> Objects:
         values = self._table.read(rows, ("id", "mag", "ra", "dec", "variance"))
         variance = values.pop("variance", np.full(len(rows), np.nan))
         return Objects.create(
             values.pop("id"), noise=np.sqrt(np.where(variance > 0, variance, np.nan)), **values
         )
 
-    def _pixels(self, rows: Integers) -> tuple[ImageStack, ImageStack | None]:
-        assert self._galaxies
+    def pixels(self, rows: Integers) -> Pixels:
         return self._galaxies.read(rows), None
 
-    def _stated_levels(self, rows: Integers) -> Floats | float:
+    def stated_levels(self, rows: Integers) -> Floats | float:
         return np.nan_to_num(self._table.read(rows, ["level"]).get("level", 0.0))
-
-
-class RealGalaxyPsfs(ListedPsfs):
-    kind = "the PSF images of a RealGalaxyCatalog"
-
-    def __init__(self, fits: FitsFile, catalog: TableHdu, config: Config) -> None:
-        super().__init__(fits)
-        self._images, self._config = _NamedImages(catalog, "PSF", MAX_PSF_SIDE), config.psf
-        self.count = len(catalog)
-        self.files += self._images.files
-        first = prepare_images(self._images.read(np.arange(min(self.count, 4))), config.psf)
-        refuse_pedestal(first, config.psf, self.path)
-
-    def close(self) -> None:
-        self._images.close()
-
-    def load(self, members: Integers) -> Psfs:
-        return None, prepare_images(self._images.read(members), self._config)

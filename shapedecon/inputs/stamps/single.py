@@ -5,14 +5,12 @@ from typing import Any
 import numpy as np
 
 from shapedecon.config.paths import stem
-from shapedecon.fits.file import FitsFile
-from shapedecon.fits.hdu import as_floats
 from shapedecon.fits.header import Header
-from shapedecon.inputs.psfs.images import ImagePsfs
-from shapedecon.inputs.psfs.source import PsfSource
-from shapedecon.inputs.stamps.layers import MAP_KEYS, add_maps, find_layers, masked_by
+from shapedecon.inputs.astrometry import header_wcs, refuse_mixed_frames
+from shapedecon.inputs.layers import LAYER_KEYS, find_layers, psf_name
 from shapedecon.inputs.stamps.neighbours import mask_segments
-from shapedecon.inputs.stamps.source import StampSource
+from shapedecon.inputs.stamps.reader import Pixels, StampReader, check_stamp_side
+from shapedecon.inputs.surveys import is_resampled, pixel_origin
 from shapedecon.inputs.tables.objects import MISSING_MAGNITUDE
 from shapedecon.inputs.wcs import has_wcs
 from shapedecon.records import Floats, ImageStack, Integers, Objects, Table
@@ -21,45 +19,48 @@ _CARDS = {"x": "X", "y": "Y", "noise": "NOISE", "image_x": "X_IMAGE", "image_y":
 _WIDEST_USUAL_STAMP = 256
 
 
-class SingleStamps(StampSource):
+class SingleStamps(StampReader):
     kind = "one stamp an HDU"
-    keys = ("hdu", *MAP_KEYS)
+    keys = LAYER_KEYS
 
     def _open(self) -> None:
         config = self.config.input
-        self._stamps = find_layers(self._fits, config)
+        self._stamps = find_layers(self.files, config)
+        first = self._stamps[0]
         for stamp in self._stamps:
             if len(stamp.image.plane_shape) != 2:
                 remedy = "A cube of stamps must be called STAMPS and have a table OBJECTS with a column ID."
                 raise stamp.image.error(f"has the shape {stamp.image.shape}, not that of one stamp", remedy)
-            self._check_side(stamp.image, *stamp.image.plane_shape)
-        for key in filter(lambda key: getattr(config, key), MAP_KEYS):
-            path, hdu = self._companion(getattr(config, key))
-            add_maps(self._stamps, key, self._open_companion(path), hdu, config)
-        for stamp in self._stamps:
-            if stamp.maps.keys() != self._stamps[0].maps.keys():
+            check_stamp_side(stamp.image, *stamp.image.plane_shape)
+            if (stamp.weight is None) != (first.weight is None):
                 raise stamp.image.error(
                     "differs from the first stamp in its maps", "Give weights for all or none."
                 )
         headers = [stamp.image.header for stamp in self._stamps]
         self._ids = self._read_ids(headers)
         self.has_positions = all("X_IMAGE" in header and "Y_IMAGE" in header for header in headers)
+        # A survey's image is its own parent, whose pixels the PSF that comes with it refers to.
+        self._is_parent = bool(first.layout.name) and len(self) == 1 and not self.has_positions
+        if self._is_parent:
+            self.has_positions, self.pixel_origin = True, pixel_origin(first.image)
+            self.parent_chips = [first.chip]
+        self.holds_sky, self.is_resampled = first.layout.holds_sky, is_resampled(first.image, self.fits)
         with_wcs = [has_wcs(header) for header in headers]
         self.has_jacobians = all(with_wcs) and not config.wcs
-        if not all(with_wcs) and not config.wcs:
-            self._refuse_mixed_frames(any(with_wcs), "stamps")
-        self._objects(np.arange(1))
+        if any(with_wcs) and not all(with_wcs) and not config.wcs:
+            refuse_mixed_frames(self.path, config, "stamps")
+        self.objects(np.arange(1))
         self._sizes = np.array([stamp.image.size for stamp in self._stamps])
         widest = max(max(stamp.image.plane_shape) for stamp in self._stamps)
-        self.details |= {"stamps": f"up to {widest} pixels a side", **self._stamps[0].details}
-        self._notes += self._stamps[0].notes
+        self.details |= {"stamps": f"up to {widest} pixels a side", **first.details(config)}
+        self.notes += first.notes(config)
         if widest > _WIDEST_USUAL_STAMP and len(self) == 1:
-            self._notes.append("The image counts as one object; to cut stamps from it, set input.catalog.")
+            self.notes.append("The image counts as one object; to cut stamps from it, set input.catalog.")
 
     def _read_ids(self, headers: list[Header]) -> Table:
         """From a header card, or else from the file's name, which tells the stamps of many files apart."""
-        card = self._columns.id or "ID"
-        if self._columns.id or all(card in header for header in headers):
+        card = self.columns.id or "ID"
+        if self.columns.id or all(card in header for header in headers):
             values = [header.get(card) for header in headers]
             if None in values:
                 raise headers[values.index(None)].damaged(card.upper(), "an ID")
@@ -81,46 +82,47 @@ class SingleStamps(StampSource):
     def pixel_counts(self, rows: Integers) -> Integers:
         return self._sizes[rows]
 
-    def embedded_psfs(self) -> PsfSource | None:
-        if not any(image.name == "PSF" for image in self._fits.images):
-            return None
-        return ImagePsfs(FitsFile(self.path), self.config)
+    def psf_name(self) -> str | None:
+        return psf_name(self.files, self._stamps)
+
+    def pixel_notes(self) -> list[str]:
+        return self._stamps[0].weight_type_notes()
 
     def _card_values(self, rows: Integers, card: str, *, required: bool = False) -> Floats:
         headers = [self._stamps[row].image.header for row in rows]
         return np.array([h.number(card) if required or h.text(card) else np.nan for h in headers], float)
 
-    def _objects(self, rows: Integers) -> Objects:
+    def objects(self, rows: Integers) -> Objects:
         values = {role: self._card_values(rows, card) for role, card in _CARDS.items()}
-        mag = self._card_values(rows, self._columns.mag or "MAG", required=bool(self._columns.mag))
+        mag = self._card_values(rows, self.columns.mag or "MAG", required=bool(self.columns.mag))
         values["mag"] = np.where(np.abs(mag) < MISSING_MAGNITUDE, mag, np.nan)
+        # The object lies at the given centre, or else at the stamp's.
+        given = np.array([values["x"], values["y"]])
+        sides = np.array([self._stamps[row].image.plane_shape[::-1] for row in rows]).reshape(-1, 2).T
+        x, y = 1 + np.where(np.isnan(given), (sides - 1) / 2, given)
+        if self._is_parent:
+            values["image_x"], values["image_y"] = x, y
         if self.has_jacobians:
-            values |= self._from_wcs(rows, values["x"], values["y"])
+            values |= self._from_wcs(rows, x, y)
         return Objects.create(self._ids[rows], **values)
 
     def _from_wcs(self, rows: Integers, x: Floats, y: Floats) -> dict[str, Floats]:
-        """Sky position and Jacobian at the given centre, or else at the stamp's."""
+        """Sky position and Jacobian at a 1-based position in each stamp."""
         sky, jacobians = np.full((2, len(rows)), np.nan), np.full((len(rows), 2, 2), np.nan)
         for index, row in enumerate(rows):
-            image = self._stamps[row].image
-            if wcs := self._header_wcs(image.header):
-                given = np.array([[x[index]], [y[index]]])
-                centre = 1 + np.where(
-                    np.isnan(given), (np.array(image.plane_shape)[::-1, None] - 1) / 2, given
-                )
+            if wcs := header_wcs(self._stamps[row].image.header, self.config.input):
+                centre = x[[index]], y[[index]]
                 sky[:, index], jacobians[index] = np.ravel(wcs.to_sky(*centre)), wcs.jacobians(*centre)[0]
         return {"ra": sky[0], "dec": sky[1], "jacobian": jacobians}
 
-    def _pixels(self, rows: Integers) -> tuple[ImageStack, ImageStack | None]:
-        stamps = [self._stamps[row] for row in rows]
-        pixels = ImageStack.from_images([as_floats(stamp.image.read()) for stamp in stamps])
-        config, maps = self.config.input, self._stamps[0].maps
-        for index, stamp in enumerate(stamps if "mask" in maps else ()):
-            pixels[index][masked_by(stamp.maps["mask"].read(), config.mask_bits)] = np.nan
-        if "segmentation" in maps and config.mask_neighbours:
-            segments = ImageStack.from_images([stamp.maps["segmentation"].read() for stamp in stamps])
+    def pixels(self, rows: Integers) -> Pixels:
+        stamps, config = [self._stamps[row] for row in rows], self.config.input
+        images = [stamp.read(lambda hdu: hdu.read(), config) for stamp in stamps]
+        pixels = ImageStack.from_images([image for image, _ in images])
+        if config.segmentation and config.mask_neighbours:
+            segments = ImageStack.from_images([s.segmentation.read() for s in stamps if s.segmentation])
             x, y = self._card_values(rows, "X"), self._card_values(rows, "Y")
             mask_segments(pixels, segments.values, x, y, np.full(len(rows), np.nan))
-        if "weight" not in maps:
+        if self._stamps[0].weight is None:
             return pixels, None
-        return pixels, ImageStack.from_images([s.inverse_variances(s.maps["weight"].read()) for s in stamps])
+        return pixels, ImageStack.from_images([weights for _, weights in images if weights is not None])

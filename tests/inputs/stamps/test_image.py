@@ -5,7 +5,7 @@ from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
 from shapedecon.errors import InputError
-from shapedecon.inputs.stamps import layers
+from shapedecon.fits import image
 from tests.inputs.samples import (
     FIELD,
     TAN,
@@ -127,8 +127,7 @@ def test_the_background_of_a_sloping_sky(tmp_path):
 def test_large_images_in_one_file_are_read_in_parts(tmp_path, monkeypatch, kind):
     image_file(tmp_path / "w.fits", field_pixels() % 7)
     expected = per_object(read_all(field(tmp_path), **CATALOG, weight="w.fits"))
-    monkeypatch.setattr(layers, "_IN_MEMORY_PIXELS", 0)
-    monkeypatch.setattr(layers, "READ_BYTES", 8 * 100 * 7)
+    monkeypatch.setattr(image, "IN_MEMORY_PIXELS", 0)
     pixels = field_pixels().astype("i4")
     path = write(
         tmp_path / "field.fits",

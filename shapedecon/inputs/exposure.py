@@ -1,0 +1,147 @@
+"""A parent image, from which windows are read. It needs no catalogue."""
+
+from functools import cached_property, partial
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shapedecon.config.schema import Config
+from shapedecon.errors import InputError
+from shapedecon.fits.file import FitsFile
+from shapedecon.fits.image import ImageHdu
+from shapedecon.inputs.astrometry import chip_wcs
+from shapedecon.inputs.input_files import InputFiles
+from shapedecon.inputs.layers import Layers, find_layers, psf_name
+from shapedecon.inputs.stamps.background import MASKED_BELOW, mask_filled
+from shapedecon.inputs.surveys import is_resampled, pixel_origin
+from shapedecon.inputs.wcs import Wcs
+from shapedecon.inputs.zero_point import read_zero_point
+from shapedecon.records import Floats, ImageStack, Integers
+
+_FILL_MARGIN = 2  # a block of filled pixels is told by pixels up to this far away
+
+
+class Exposure:
+    """One image with its maps, WCS, PSF and zero point. Its pixels come as stored, with any sky in them."""
+
+    def __init__(self, files: InputFiles, layers: Layers, wcs: Wcs | None, config: Config) -> None:
+        image = layers.image
+        if len(image.plane_shape) != 2:
+            raise image.error(f"has the shape {image.shape}, not that of one image", "Give a 2-D image.")
+        self._files, self.layers, self.config = files, layers, config
+        self.path, self.files = files.path, files.paths
+        self.shape = image.plane_shape  # ny, nx
+        self.wcs = wcs  # also where the shears stay in the pixel frame
+        self.sky_frame = wcs is not None and config.input.frame == "auto"
+        self.pixel_origin = pixel_origin(image)
+        self.holds_sky = layers.layout.holds_sky  # as far as the layout tells
+        self.is_resampled = is_resampled(image, files.fits)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._files.close()
+
+    @cached_property
+    def psf_name(self) -> str | None:
+        """The PSF that comes with the image, for `open_psf`."""
+        return psf_name(self._files, [self.layers])
+
+    @cached_property
+    def zero_point(self) -> float | None:
+        """The magnitude of a source whose pixels sum to 1, if it is known."""
+        if self.config.input.zero_point is not None:
+            return self.config.input.zero_point
+        return read_zero_point((self.layers.image.header, self._files.fits.header), self.wcs, self.shape)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """Sentences on what was assumed or looks wrong."""
+        return self.layers.notes(self.config.input) + self.layers.weight_type_notes()
+
+    @property
+    def details(self) -> dict[str, str]:
+        """What is used from the files, for `inspect`."""
+        details = {"pixels": f"{self.shape[1]} x {self.shape[0]}", **self.layers.details(self.config.input)}
+        if self.wcs:
+            details["WCS"] = self.wcs.name
+        if self.zero_point is not None:
+            details["zero point"] = f"{self.zero_point:.4f}"
+        return details
+
+    def window(self, left: int, top: int, nx: int, ny: int) -> tuple[Floats, Floats | None]:
+        """Pixels and inverse variances from the 0-based column `left` and row `top` on.
+
+        A pixel that is masked in any way, or lies off the image, is NaN and has the weight 0.
+        """
+        fill_value = self.config.input.fill_value
+        margin = 0 if fill_value is None else _FILL_MARGIN
+        stack, weight_stack = self.cut(np.array([[left, top]]) - margin, np.array([[ny, nx]]) + 2 * margin)
+        if fill_value is not None:
+            mask_filled(stack, fill_value)
+        inner = np.s_[margin : margin + ny, margin : margin + nx]
+        pixels = stack[0][inner]
+        usable = np.isfinite(pixels) & (pixels > MASKED_BELOW)
+        if weight_stack is None:
+            return np.where(usable, pixels, np.nan), None
+        weights = np.where(usable, weight_stack[0][inner], 0.0)
+        return np.where(weights > 0, pixels, np.nan), weights
+
+    def cut(self, corners: Integers, shapes: Integers) -> tuple[ImageStack, ImageStack | None]:
+        """Many windows at once, as a `StampBatch` holds them. `corners` are x and y; `shapes` ny and nx."""
+        pixels, weights = self.layers.read(partial(self._values, corners, shapes), self.config.input)
+        return ImageStack(pixels, shapes), None if weights is None else ImageStack(weights, shapes)
+
+    def segments(self, corners: Integers, shapes: Integers) -> NDArray[Any] | None:
+        """The segmentation map in those windows, laid end to end."""
+        hdu = self.layers.segmentation
+        return None if hdu is None else self._values(corners, shapes, hdu)
+
+    def _values(self, corners: Integers, shapes: Integers, hdu: ImageHdu) -> NDArray[Any]:
+        """Beyond the edge, the image is NaN and its maps are 0."""
+        is_image = hdu is self.layers.image
+        # Integers stay exact, unless a BLANK somewhere in the map reads as NaN.
+        is_exact = not is_image and not any(card in hdu.header for card in ("BLANK", "ZBLANK"))
+        dtype = hdu.window(slice(1), slice(1)).dtype.newbyteorder("=") if is_exact else np.dtype(np.float64)
+        counts = shapes.prod(axis=1)
+        values = np.full(counts.sum(), np.nan if is_image else 0, dtype)
+        starts, stops = np.maximum(corners, 0), np.minimum(corners + shapes[:, ::-1], self.shape[::-1])
+        bounds = np.column_stack([np.cumsum(counts) - counts, shapes, corners, starts, stops])
+        with np.errstate(invalid="ignore"):
+            for offset, ny, nx, left, top, x0, y0, x1, y1 in bounds[(stops > starts).all(axis=1)].tolist():
+                window = values[offset : offset + ny * nx].reshape(ny, nx)
+                window[y0 - top : y1 - top, x0 - left : x1 - left] = hdu.window(slice(y0, y1), slice(x0, x1))
+        return values
+
+
+def open_exposure(path: str | PathLike[str], config: Config) -> Exposure:
+    """The one image of a file, or the one that `input.hdu` or `input.band` names."""
+    files = InputFiles(path, "Give an image in a FITS file.")
+    try:
+        exposures = find_exposures(files, config)
+        if len(exposures) > 1:
+            raise several_images(files.fits, len(exposures))
+    except BaseException:
+        files.close()
+        raise
+    return exposures[0]
+
+
+def find_exposures(files: InputFiles, config: Config) -> list[Exposure]:
+    """An exposure for each CCD. They share `files`, so closing one closes all."""
+    images = find_layers(files, config.input)
+    wcs = chip_wcs(
+        files, config.input, [each.chip for each in images], [each.image.header for each in images]
+    )
+    return [Exposure(files, each, wcs[chip] if wcs else None, config) for chip, each in enumerate(images)]
+
+
+def several_images(fits: FitsFile, count: int) -> InputError:
+    remedy = f"{fits.contents} Name the one to measure in input.hdu."
+    return InputError(fits.path, f"holds {count} images", remedy)

@@ -1,0 +1,63 @@
+"""The PSFs that come with an input."""
+
+import numpy as np
+
+from shapedecon.config.schema import Config
+from shapedecon.fits.file import FitsFile
+from shapedecon.fits.table import TableHdu
+from shapedecon.inputs.psfs.images import prepare_images, refuse_pedestal
+from shapedecon.inputs.psfs.opening import open_psf
+from shapedecon.inputs.psfs.source import ListedPsfs, Psfs, PsfSource, check_psf_side
+from shapedecon.inputs.stamps.meds import CutoutIndex, MedsStamps, check_inside, cutouts
+from shapedecon.inputs.stamps.real_galaxy import NamedImages, RealGalaxyStamps
+from shapedecon.inputs.stamps.source import StampSource
+from shapedecon.limits import MAX_PSF_SIDE
+from shapedecon.records import Integers
+
+
+def carried_psfs(source: StampSource) -> PsfSource | None:
+    reader, config = source.reader, source.config
+    if isinstance(reader, MedsStamps) and "PSF" in reader.fits:
+        return MedsPsfs(reader.fits, reader.index, config)
+    if isinstance(reader, RealGalaxyStamps) and "PSF_FILENAME" in reader.catalog.names:
+        return RealGalaxyPsfs(reader.fits, reader.catalog, config)
+    name = reader.psf_name()
+    return None if name is None else open_psf(name, config)
+
+
+class MedsPsfs(ListedPsfs):
+    kind = "the PSF images of a MEDS file"
+
+    def __init__(self, fits: FitsFile, index: CutoutIndex, config: Config) -> None:
+        super().__init__(fits)
+        self._index, self._images, self._config = index, fits.image("PSF"), config.psf
+        self.count = len(index.table)
+        for rows in index.blocks():
+            starts, shapes = index.psfs(rows, self._images.size)
+            check_psf_side(self._images, shapes.max())
+            check_inside(self._images, starts, shapes)
+
+    def close(self) -> None:
+        """The file belongs to the stamps."""
+
+    def load(self, members: Integers) -> Psfs:
+        pixels = cutouts(self._images, *self._index.psfs(members, self._images.size))
+        return None, prepare_images(pixels, self._config)
+
+
+class RealGalaxyPsfs(ListedPsfs):
+    kind = "the PSF images of a RealGalaxyCatalog"
+
+    def __init__(self, fits: FitsFile, catalog: TableHdu, config: Config) -> None:
+        super().__init__(fits)
+        self._images, self._config = NamedImages(catalog, "PSF", MAX_PSF_SIDE), config.psf
+        self.count = len(catalog)
+        self.files += self._images.files
+        first = prepare_images(self._images.read(np.arange(min(self.count, 4))), config.psf)
+        refuse_pedestal(first, config.psf, self.path)
+
+    def close(self) -> None:
+        self._images.close()
+
+    def load(self, members: Integers) -> Psfs:
+        return None, prepare_images(self._images.read(members), self._config)

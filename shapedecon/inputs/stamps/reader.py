@@ -1,0 +1,111 @@
+"""What a reader of stamps offers: plain records of what its file holds."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from shapedecon.config.inputs import InputConfig
+from shapedecon.config.schema import Config
+from shapedecon.errors import InputError
+from shapedecon.fits.hdu import Hdu
+from shapedecon.inputs.chips import Chip
+from shapedecon.inputs.input_files import InputFiles
+from shapedecon.inputs.wcs import Wcs
+from shapedecon.limits import MAX_STAMP_SIDE
+from shapedecon.records import Floats, ImageStack, Integers, Objects
+
+Pixels = tuple[ImageStack, ImageStack | None]  # and their inverse variances
+
+# Keys that would change the result, so a reader that cannot honour one refuses it.
+_SPECIFIC_KEYS = ("catalog", "hdu", "band", "weight", "segmentation", "mask", "mask_planes", "cutout")
+
+
+class StampReader(ABC):
+    """One kind of input. `rows` are 0-based; what a row yields does not depend on the others."""
+
+    kind: ClassVar[str]
+    keys: ClassVar[tuple[str, ...]] = ()  # those of _SPECIFIC_KEYS that the reader uses
+    parent_chips: Sequence[Chip] = (Chip(0, 1),)  # the CCDs that are read, among those of the file
+    wcs: Sequence[Wcs] = ()  # of each of those CCDs
+    has_jacobians = False  # from the file itself, without a WCS
+    has_positions = False  # on the parent image
+    pixel_origin = (0, 0)  # x and y of that image's first pixel, if it is itself a part of a larger one
+    holds_sky = False  # whose level the file does not state
+    is_resampled = False
+    correlation_file: Path | None = None  # the noise correlation function that the input names
+
+    def __init__(self, files: InputFiles, config: Config) -> None:
+        self.files, self.fits, self.path, self.config = files, files.fits, files.path, config
+        self.details: dict[str, str] = {}  # what is used from the file, for `inspect`
+        self.notes: list[str] = []
+        # A joined table takes the name of the magnitudes' column for itself.
+        self.columns = (
+            replace(config.input.columns, mag=None) if config.input.magnitudes else config.input.columns
+        )
+        for field in fields(InputConfig):
+            unused = field.name in _SPECIFIC_KEYS and field.name not in self.keys
+            if unused and getattr(config.input, field.name) != field.default:
+                cause = f"holds {self.kind}, to which input.{field.name} does not apply"
+                raise InputError(self.path, cause, "Remove that key.")
+        self._open()
+
+    @abstractmethod
+    def _open(self) -> None:
+        """Check the file's layout, before any pixel is read."""
+
+    def close(self) -> None:
+        self.files.close()
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def id_dtype(self) -> np.dtype[Any]: ...
+
+    @abstractmethod
+    def objects(self, rows: Integers) -> Objects: ...
+
+    @abstractmethod
+    def pixels(self, rows: Integers) -> Pixels: ...
+
+    @abstractmethod
+    def pixel_counts(self, rows: Integers) -> Integers:
+        """The pixels in each stamp."""
+
+    def ids(self, rows: Integers) -> np.ndarray[Any, Any]:
+        return self.objects(rows).ids
+
+    def chips(self, rows: Integers) -> Integers:
+        """The CCD of each object, as its place in `parent_chips`."""
+        return np.zeros(len(rows), np.int64)
+
+    def stated_levels(self, rows: Integers) -> Floats | float:
+        """The background that the file says is still in its pixels."""
+        return 0.0
+
+    def surroundings(self, rows: Integers) -> Pixels | None:
+        """Wider boxes around the stamps in which to estimate the sky, if the file has more pixels."""
+        return None
+
+    def psf_name(self) -> str | None:
+        """The PSFs that come with the input, if --psf could name them."""
+        return None
+
+    def pixel_notes(self) -> list[str]:
+        """Notes that take a look at the pixels, and so are made only when they are asked for."""
+        return []
+
+    def sample(self, size: int) -> Integers:
+        """At most `size` rows, spread evenly."""
+        return np.unique(np.linspace(0, len(self) - 1, min(len(self), size)).astype(np.int64))
+
+
+def check_stamp_side(hdu: Hdu, *sides: int) -> None:
+    if max(sides) > MAX_STAMP_SIDE:
+        cause = f"has stamps {max(sides)} pixels wide, above the limit of {MAX_STAMP_SIDE}"
+        raise hdu.error(cause, "Cut smaller stamps; for a whole image, name its catalogue in input.catalog.")
