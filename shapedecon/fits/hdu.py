@@ -119,6 +119,18 @@ def physical(stored: NDArray[Any], scale: float, zero: float, null: int | None) 
     return values
 
 
+def word_sum(data: NDArray[np.uint8]) -> int:
+    """The sum of the 32-bit words that a FITS checksum is made of."""
+    whole = len(data) // 4 * 4
+    tail = data[whole:].tobytes().ljust(4, b"\0")
+    return int(data[:whole].view(">u4").sum(dtype=np.uint64)) + int.from_bytes(tail)
+
+
+def folded(total: int) -> int:
+    """A sum reduced to 32 bits with end-around carry."""
+    return total and (total - 1) % 0xFFFFFFFF + 1
+
+
 def as_floats(values: NDArray[Any]) -> NDArray[np.float64]:
     """Numbers as float64, without a warning for the signalling NaNs that damaged files hold."""
     with np.errstate(invalid="ignore"):
@@ -150,6 +162,12 @@ class Hdu:
             view = view[length * size :]
         return buffer.view(dtype)
 
+    def stored_bytes(self) -> bytes:
+        """Header and data as the file has them."""
+        content = np.empty(self.extent.end - self.extent.header_start, np.uint8)
+        self._fill(content.data, self.extent.header_start)
+        return content.tobytes()
+
     def checksum_matches(self) -> bool | None:
         """Whether header and data agree with their CHECKSUM and DATASUM cards; None without either."""
         if "CHECKSUM" in self.header:
@@ -163,8 +181,8 @@ class Hdu:
         for offset in range(start, self.extent.end, READ_BYTES):
             block = np.empty(min(READ_BYTES, self.extent.end - offset), np.uint8)
             self._fill(block.data, offset)
-            total += int(block.view(">u4").sum(dtype=np.uint64))
-        return (total - 1) % 0xFFFFFFFF + 1 if total else 0
+            total += word_sum(block)
+        return folded(total)
 
     def _fill(self, view: memoryview, offset: int) -> None:
         while len(view):

@@ -1,7 +1,12 @@
-"""FITS tables, read by row."""
+"""FITS tables, read by row.
+
+Columns of fixed width are streamed from their bytes, since astropy loads or maps a table whole, and fitsio
+misreads scaled columns. astropy reads arrays of varying length, ASCII tables and irregular formats.
+"""
 
 import math
 import re
+import warnings
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,12 +21,11 @@ Rows = Integers | slice | None
 
 _TYPES = {"L": "S1", "A": "S1", "X": "u1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4"}
 _TYPES |= {"D": ">f8", "C": ">c8", "M": ">c16", "P": ">u4", "Q": ">u8"}
-_BINARY_FORM = re.compile(r"([0-9]*)(?:([PQ])([LAXBIJKEDCM]).*|([LAXBIJKEDCM])[^PQ]*)")
-_ASCII_FORM = re.compile(r"([AIFED])([1-9][0-9]*)(\.[0-9]+)?")
+# A count and a letter. Digits after a bare letter, as in the A256 that GalSim writes, are irregular.
+_FORM = re.compile(r"([0-9]*)(?:([PQ])([LAXBIJKEDCM]).*|([LAXBIJKEDCM])(?:(?<=[0-9].)[^PQ]*)?)")
 
 
 class _Field(NamedTuple):
-    number: int
     offset: int
     code: str  # the TFORM letter of the values
     stored: np.dtype[Any]  # one row's bytes: the values, or their place in the heap
@@ -38,14 +42,14 @@ class TableHdu(Hdu):
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        return tuple(self._fields)
+        return tuple(dict.fromkeys(self._all_names))
 
     def unit(self, name: str) -> str:
-        return self.header.text(f"TUNIT{self._field(name).number}")
+        return self.header.text(f"TUNIT{self._number(name)}")
 
     def cell_shape(self, name: str) -> tuple[int, ...]:
-        """The shape of one row of a column of fixed width."""
-        return self._field(name).stored.shape
+        """The shape of one row of a column."""
+        return self.column(name, slice(0)).shape[1:]
 
     def column(self, name: str, rows: Rows = None) -> NDArray[Any]:
         return self.columns([name], rows)[name.upper()]
@@ -61,22 +65,33 @@ class TableHdu(Hdu):
 
     def columns(self, names: Iterable[str], rows: Rows = None) -> dict[str, NDArray[Any]]:
         """Some columns by name. Arrays of varying length are padded with zeros."""
-        fields = {name.upper(): self._field(name) for name in names}
-        stored = self._stored(fields, self._indices(rows))
-        return {name: self._decode(name, field, stored[name]) for name, field in fields.items()}
+        indices, fields = self._indices(rows), {name.upper(): self._field(name) for name in names}
+        streamed = {name: field for name, field in fields.items() if field and not field.in_heap}
+        stored = self._stored(streamed, indices)
+        return {
+            name: self._decode(name, streamed[name], stored[name])
+            if name in stored
+            else self._whole(name)[indices]
+            for name in fields
+        }
 
     def heap_spans(self, name: str, rows: Integers) -> Integers:
-        """Length and offset in the heap of each row of a column of varying length, checked."""
+        """Offset in the data and size in bytes of each row of a column of varying length, checked."""
         field = self._field(name)
-        if not field.in_heap:
-            raise self.header.damaged(f"TFORM{field.number}", "an array of varying length")
-        return self._checked_spans(name, field, self._stored({name: field}, rows)[name])
+        if not field or not field.in_heap:
+            raise self.header.damaged(f"TFORM{self._number(name)}", "an array of varying length")
+        lengths, offsets = self._stored({name: field}, rows)[name].astype(float).T
+        table_bytes = self._row_bytes * len(self)
+        starts = offsets + self.header.integer("THEAP", table_bytes, low=table_bytes)
+        sizes = lengths * np.dtype(_TYPES[field.code]).itemsize
+        if (starts + sizes > self.extent.data_bytes).any():
+            raise self.error(f"has entries of {name} that point outside its data")
+        return np.stack([starts, sizes]).astype(np.int64)
 
     def heap_bytes(self, name: str, rows: Integers) -> list[bytes]:
         """The stored bytes of each row of a column of varying length."""
-        lengths, offsets = self.heap_spans(name, rows).T
-        sizes = lengths * np.dtype(_TYPES[self._field(name).code]).itemsize
-        content = self.read_spans(self._heap_start + offsets, sizes, np.dtype("u1"))
+        starts, sizes = self.heap_spans(name, rows)
+        content = self.read_spans(starts, sizes, np.dtype("u1"))
         return [part.tobytes() for part in np.split(content, np.cumsum(sizes))[:-1]]
 
     def _stored(self, fields: dict[str, _Field], indices: Integers) -> dict[str, NDArray[Any]]:
@@ -84,7 +99,7 @@ class TableHdu(Hdu):
             name: np.empty((len(indices), *field.stored.shape), field.stored.base.newbyteorder("="))
             for name, field in fields.items()
         }
-        step = max(1, READ_BYTES // self._row_bytes)
+        step = max(1, READ_BYTES // max(1, self._row_bytes))
         for start in range(0, len(indices) if fields else 0, step):
             block = indices[start : start + step]
             records = self.read_spans(block, np.ones_like(block), np.dtype(f"V{self._row_bytes}"))
@@ -97,116 +112,121 @@ class TableHdu(Hdu):
             return np.arange(*(rows or slice(None)).indices(len(self)))
         return np.asarray(rows, np.int64)
 
-    def _field(self, name: str) -> _Field:
-        if name.upper() not in self._fields:
+    def _number(self, name: str) -> int:
+        count = self._all_names.count(name.upper())
+        if not count:
             raise self.error(f"has no column {name}", f"Its columns are: {', '.join(self.names[:40])}.")
-        if name.upper() in self._repeated:
+        if count > 1:
             raise self.error(f"has two columns called {name}", "Rename one of them.")
-        return self._fields[name.upper()]
+        return self._all_names.index(name.upper()) + 1
+
+    def _field(self, name: str) -> _Field | None:
+        number = self._number(name)
+        return self._fields[number - 1] if self._fields else None
 
     @cached_property
     def _row_bytes(self) -> int:
-        return self.header.integer("NAXIS1", low=1, high=2**31 - 1)
-
-    @cached_property
-    def _is_ascii(self) -> bool:
-        return self.header.text("XTENSION").upper() == "TABLE"
+        return self.header.integer("NAXIS1", low=1 if self._all_names else 0, high=2**31 - 1)
 
     @cached_property
     def _all_names(self) -> list[str]:
+        if self.header.integer("NAXIS") != 2 or self.header.number("BITPIX") != 8:
+            raise self.error("is not laid out as a table")
         count = self.header.integer("TFIELDS", high=999)
         return [
             self.header.text(f"TTYPE{number}").upper() or f"COL{number}" for number in range(1, count + 1)
         ]
 
     @cached_property
-    def _repeated(self) -> set[str]:
-        return {name for name in self._all_names if self._all_names.count(name) > 1}
-
-    @cached_property
-    def _fields(self) -> dict[str, _Field]:
-        if self.header.integer("NAXIS") != 2 or self.header.number("BITPIX") != 8:
-            raise self.error("is not laid out as a table")
-        fields, offset = {}, 0
-        for number, name in enumerate(self._all_names, 1):
-            field = self._ascii_field(number) if self._is_ascii else self._binary_field(number, offset)
-            fields[name], offset = field, field.offset + field.stored.itemsize
-            if offset > self._row_bytes:
-                raise self.error("has columns wider than its rows")
-        if fields and not self._is_ascii and offset != self._row_bytes:
-            raise self.error("has columns that do not fill its rows")
+    def _fields(self) -> list[_Field]:
+        """The columns in order; none unless the table is binary and all its formats are regular."""
+        fields, offset = [], 0
+        for number in range(1, len(self._all_names) + 1):
+            form = _FORM.fullmatch(self.header.text(f"TFORM{number}").upper())
+            if not form or self.header.text("XTENSION").upper() == "TABLE":
+                return []
+            if form[2]:
+                fields.append(_Field(offset, form[3], np.dtype((_TYPES[form[2]], (2,))), True))
+            else:
+                fields.append(_Field(offset, form[4], self._cell(number, form[4], int(form[1] or 1)), False))
+            offset += fields[-1].stored.itemsize
+        if offset != self._row_bytes:
+            raise self.error("has columns that do not fill its rows exactly")
         return fields
 
-    def _ascii_field(self, number: int) -> _Field:
-        form = _ASCII_FORM.fullmatch(self.header.text(f"TFORM{number}").upper())
-        if not form or int(form[2]) > self._row_bytes:
-            raise self.header.damaged(f"TFORM{number}", "a column format")
-        start = self.header.integer(f"TBCOL{number}", low=1) - 1
-        return _Field(number, start, form[1], np.dtype(f"S{int(form[2])}"), False)
-
-    def _binary_field(self, number: int, offset: int) -> _Field:
-        text = self.header.text(f"TFORM{number}").upper()
-        # GalSim and older pyfits write text columns as A256.
-        form = _BINARY_FORM.fullmatch(re.sub(r"^A([0-9]+)$", r"\1A", text))
-        if not form:
-            raise self.header.damaged(f"TFORM{number}", "a column format")
-        if form[2]:
-            return _Field(number, offset, form[3], np.dtype((_TYPES[form[2]], (2,))), True)
-        code, count = form[4], int(form[1] or 1)
+    def _cell(self, number: int, code: str, count: int) -> np.dtype[Any]:
         count = (count + 7) // 8 if code == "X" else count
         if count * np.dtype(_TYPES[code]).itemsize > self._row_bytes:
             raise self.error("has columns wider than its rows")
         axes = tuple(int(n) for n in reversed(re.findall("[0-9]+", self.header.text(f"TDIM{number}"))))
         if not axes or math.prod(axes) != count or len(axes) > 8 or not count:
             axes = (count,) if count != 1 or code == "A" else ()
-        if code == "A" and count:
-            return _Field(number, offset, code, np.dtype((f"S{axes[-1]}", axes[:-1])), False)
-        return _Field(number, offset, code, np.dtype((_TYPES[code], axes)), False)
+        return np.dtype((f"S{axes[-1]}", axes[:-1]) if code == "A" and count else (_TYPES[code], axes))
 
     def _decode(self, name: str, field: _Field, stored: NDArray[Any]) -> NDArray[Any]:
-        if field.in_heap:
-            stored = self._from_heap(name, field, stored)
         if field.code == "A":
             return _text(stored)
         if field.code == "L":
             return stored == b"T"
-        null = self.header.get(f"TNULL{field.number}")
-        if self._is_ascii:
-            stored, null = self._ascii_numbers(name, field, _text(stored), str(null).strip()), None
-        scale = self.header.number(f"TSCAL{field.number}", 1)
-        zero = self.header.number(f"TZERO{field.number}", 0)
+        number, header = self._number(name), self.header
+        scale, zero = header.number(f"TSCAL{number}", 1), header.number(f"TZERO{number}", 0)
+        null = header.get(f"TNULL{number}")
         return physical(stored, scale, zero, null if type(null) is int else None)
 
-    def _ascii_numbers(self, name: str, field: _Field, text: NDArray[Any], null: str) -> NDArray[Any]:
-        blank = (text == "") | (text == null)
-        try:
-            if field.code == "I" and not blank.any():
-                return text.astype(np.int64)
-            return np.array([float(cell.upper().replace("D", "E")) for cell in np.where(blank, "nan", text)])
-        except (ValueError, OverflowError):
-            raise self.error(f"has text in its numeric column {name}") from None
-
-    def _checked_spans(self, name: str, field: _Field, stored: NDArray[Any]) -> Integers:
-        room = self.extent.data_bytes - self._heap_start
-        item_bytes = np.dtype(_TYPES[field.code]).itemsize
-        if (stored[:, 0].astype(float) * item_bytes + stored[:, 1] > room).any():
-            raise self.error(f"has entries of {name} that point outside its data")
-        return stored.astype(np.int64)
+    def _whole(self, name: str) -> NDArray[Any]:
+        """A column that cannot be streamed, by astropy."""
+        if not len(self):
+            return np.empty(0)
+        if name not in self._loaded:
+            if (field := self._field(name)) and field.in_heap:
+                sizes = self.heap_spans(name, np.arange(len(self)))[1]
+                if len(sizes) * sizes.max(initial=0) > 1000 * self.extent.data_bytes:
+                    raise self.error(f"has entries of {name} of very unequal length")
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    self._loaded[name] = self._load(self._number(name))
+            except Exception as error:  # astropy raises many kinds on a damaged table
+                raise self.error(f"has no readable column {name} ({error})") from None
+        return self._loaded[name]
 
     @cached_property
-    def _heap_start(self) -> int:
-        table_bytes = self._row_bytes * len(self)
-        return self.header.integer("THEAP", table_bytes, low=table_bytes)
+    def _loaded(self) -> dict[str, NDArray[Any]]:
+        return {}
 
-    def _from_heap(self, name: str, field: _Field, stored: NDArray[Any]) -> NDArray[Any]:
-        lengths, offsets = self._checked_spans(name, field, stored).T
-        dtype, width = np.dtype(_TYPES[field.code]), int(lengths.max(initial=1))
-        if len(lengths) * width > 1000 * self.extent.data_bytes:
-            raise self.error(f"has entries of {name} of very unequal length")
-        content = self.read_spans(self._heap_start + offsets, lengths * dtype.itemsize, np.dtype("u1"))
-        values = np.zeros((len(lengths), width), dtype.newbyteorder("="))
-        values[np.arange(width) < lengths[:, None]] = content.view(dtype)
-        return values.view(f"S{width}")[:, 0] if field.code == "A" else values
+    def _load(self, number: int) -> NDArray[Any]:
+        from astropy.io import fits
+
+        is_ascii = self.header.text("XTENSION").upper() == "TABLE"
+        hdu = (fits.TableHDU if is_ascii else fits.BinTableHDU).fromstring(self.stored_bytes(), uint=True)
+        if hdu.columns.dtype.itemsize > self._row_bytes and not is_ascii:
+            raise ValueError("the columns are wider than the rows")
+        values, null = np.asarray(hdu.data.field(number - 1)), self.header.get(f"TNULL{number}")
+        if values.dtype == object:
+            return _padded(list(values))
+        if values.dtype.kind in "SU":
+            return _text(values) if values.dtype.kind == "S" else np.strings.rstrip(values)
+        if is_ascii:
+            # astropy reads a blank or null cell as 0.
+            cells = np.strings.strip(hdu.data.view(np.ndarray)[hdu.data.dtype.names[number - 1]])
+            missing = np.isin(cells, [b"", str(null).strip().encode()])
+        else:
+            missing = values == null
+        return (
+            np.where(missing, np.nan, values)
+            if missing.any()
+            else values.astype(values.dtype.newbyteorder("="))
+        )
+
+
+def _padded(cells: list[NDArray[Any]]) -> NDArray[Any]:
+    """Arrays of varying length as one, or as text."""
+    if cells[0].dtype.kind in "SU":
+        return np.array(["".join(np.asarray(cell, "U").tolist()).rstrip() for cell in cells])
+    values = np.zeros((len(cells), max(1, *(cell.size for cell in cells))), cells[0].dtype.newbyteorder("="))
+    for row, cell in zip(values, cells, strict=True):
+        row[: cell.size] = cell.ravel()
+    return values
 
 
 def _text(stored: NDArray[Any]) -> NDArray[Any]:

@@ -13,12 +13,14 @@ from shapedecon.fits.hdu import axis_lengths, runs
 from shapedecon.fits.image import PIXEL_TYPES, ImageHdu
 from shapedecon.fits.table import TableHdu
 from shapedecon.fits.windows import UnpackedCopy
+from shapedecon.fits.zero_blocks import BLOCK_PIXELS, in_blocks, resolves_noise
 from shapedecon.records import Integers
 
 _COMPRESSIONS = ("RICE_1", "RICE_ONE", "GZIP_1", "GZIP_2", "PLIO_1", "HCOMPRESS_1", "NOCOMPRESS")
 _RICE_PARAMETERS = {"BLOCKSIZE": (16, 32), "BYTEPIX": (1, 2, 4, 8)}
 _DATA_COLUMNS = ("COMPRESSED_DATA", "GZIP_COMPRESSED_DATA", "UNCOMPRESSED_DATA")
 _MAX_TILE_PIXELS = 1 << 28
+_SAMPLED_SLABS = 8
 
 
 class CompressedImageHdu(ImageHdu):
@@ -39,26 +41,53 @@ class CompressedImageHdu(ImageHdu):
     def _span(self, start: int, length: int) -> NDArray[Any]:
         if start < 0 or start + length > self.size:
             raise self.error("is shorter than the file's own tables say")
-        # Whole steps along the first axis that is longer than 1.
-        axis = next((axis for axis, side in enumerate(self.shape) if side > 1), 0)
-        step = math.prod(self.shape[axis + 1 :])
+        step = math.prod(self.shape[self._axis + 1 :])
         first, last = start // step, -(-(start + length) // step)
-        window = [slice(0, side) for side in self.shape]
-        window[axis] = slice(first, last)
-        across, thickness = math.prod(self._tile_counts[axis + 1 :]), self._tile_shape[axis]
-        self._check_tiles(np.arange(first // thickness * across, -(-last // thickness) * across))
-        try:
-            stored = self.extent.stream.cfitsio[self.index][tuple(window)]
-        except (OSError, ValueError, RuntimeError, KeyError) as error:
-            raise self.error(f"cannot be decompressed ({str(error).strip().splitlines()[0]})") from None
-        if self._is_map:
-            stored[np.abs(stored) <= self._errors(window)] = 0
+        restores_blocks = not self._is_map and self._has_dithered_blocks
+        if restores_blocks and self._axis == len(self.shape) - 2:
+            # Whether a pixel is in a block must not depend on where the read ends.
+            first, last = max(first - BLOCK_PIXELS, 0), min(last + BLOCK_PIXELS, self.shape[-2])
+        window = self._slab(first, last)
+        stored = self._unpack(window)
+        if self._is_map or restores_blocks:
+            near_zero = np.abs(stored) <= self._errors(window)
+            stored[near_zero if self._is_map else in_blocks(near_zero)] = 0
         stored = stored.reshape(-1)[start - first * step :][:length]
         if self.blank is None:
             return stored
         # CFITSIO has scaled the blank value like any other.
         scale, zero = self.header.number("BSCALE", 1), self.header.number("BZERO", 0)
         return np.where(np.abs(stored - float(self.blank * scale + zero)) < abs(scale) / 2, np.nan, stored)
+
+    @cached_property
+    def _axis(self) -> int:
+        """Reads take whole steps along the first axis that is longer than 1."""
+        return next((axis for axis, side in enumerate(self.shape) if side > 1), 0)
+
+    def _slab(self, first: int, last: int) -> list[slice]:
+        return [
+            slice(first, last) if axis == self._axis else slice(0, n) for axis, n in enumerate(self.shape)
+        ]
+
+    def _unpack(self, window: list[slice]) -> NDArray[Any]:
+        axis, first, last = self._axis, window[self._axis].start, window[self._axis].stop
+        across, thickness = math.prod(self._tile_counts[axis + 1 :]), self._tile_shape[axis]
+        self._check_tiles(np.arange(first // thickness * across, -(-last // thickness) * across))
+        try:
+            return self.extent.stream.cfitsio[self.index][tuple(window)]
+        except (OSError, ValueError, RuntimeError, KeyError) as error:
+            raise self.error(f"cannot be decompressed ({str(error).strip().splitlines()[0]})") from None
+
+    @cached_property
+    def _has_dithered_blocks(self) -> bool:
+        """Whether blocks of zeros would have been dithered, and can be told from the sky."""
+        keeps_zeros = self.header.text("ZQUANTIZ") == "SUBTRACTIVE_DITHER_2"
+        if keeps_zeros or self._axis > len(self.shape) - 2 or not self._is_quantised:
+            return False
+        length, thickness = self.shape[self._axis], 8 if self._axis == len(self.shape) - 2 else 1
+        firsts = np.unique(np.linspace(0, max(length - thickness, 0), _SAMPLED_SLABS).astype(int)).tolist()
+        slabs = [self._slab(first, min(first + thickness, length)) for first in firsts]
+        return resolves_noise([(self._unpack(slab), self._errors(slab)) for slab in slabs])
 
     def _large_window(self, rows: slice, columns: slice) -> NDArray[Any]:
         width = self.shape[-1]
@@ -96,7 +125,7 @@ class CompressedImageHdu(ImageHdu):
         has_column = "ZSCALE" in self._table.names
         steps = self._table.column("ZSCALE", rows) if has_column else self.header.number("ZSCALE")
         # A tile that could not be quantised is stored exactly, in another column.
-        steps = np.where(self._table.heap_spans("COMPRESSED_DATA", rows)[:, 0] > 0, np.abs(steps), 0)
+        steps = np.where(self._table.heap_spans("COMPRESSED_DATA", rows)[1] > 0, np.abs(steps), 0)
         return 0.5001 * steps[tiles - rows[0]]
 
     @cached_property

@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 
 from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile
+from shapedecon.fits.header import Header
 from shapedecon.inputs.wcs import header_from_lines
 from tests.inputs.samples import cube, image_file, native, table_hdu, write
 
@@ -100,6 +101,51 @@ def test_ascii_table(tmp_path):
     ]
     with FitsFile(write(tmp_path / "a.fits", fits.TableHDU.from_columns(columns))) as file:
         assert file.table(1).read().tolist() == [(2**60 + 1, 20.5), (2, 1e-3)]
+
+
+def test_blank_cells_of_an_ascii_table_are_missing(tmp_path):
+    path = write(
+        tmp_path / "a.fits", fits.TableHDU.from_columns([fits.Column("x", "F6.1", array=[7.5, 2.5])])
+    )
+    path.write_bytes(path.read_bytes().replace(b"7.5", b"   "))
+    with FitsFile(path) as file:
+        assert_array_equal(file.table(1).column("X"), [np.nan, 2.5])
+
+
+@pytest.mark.parametrize("form", [b"'4A", b"'A4"])
+def test_scaled_columns_beside_text_in_either_format(tmp_path, form):
+    """GalSim and older pyfits write text columns as A4."""
+    hdu = table_hdu("T", NAME=["ab c", "d"], X=np.array([1, 4], "i2"))
+    hdu.header["XSCAL2"] = 0.5
+    path = write(tmp_path / "a.fits", hdu)
+    path.write_bytes(path.read_bytes().replace(b"XSCAL", b"TSCAL").replace(b"'4A", form))
+    with FitsFile(path) as file:
+        assert file.table(1).read().tolist() == [("ab c", 0.5), ("d", 2)]
+
+
+def test_cards_agree_with_astropy():
+    values = [
+        0,
+        -7,
+        2**64,
+        1.5,
+        -2e-300,
+        3e30,
+        True,
+        False,
+        None,
+        "",
+        " a / b",
+        "it's",
+        "T",
+        "long " * 40 + ".",
+    ]
+    cards = {f"KEY{n}": value for n, value in enumerate(values)} | {"HIERARCH MP_DETECTED_NEGATIVE": 6}
+    written = fits.Header([(*card, "a = 'comment'") for card in cards.items()]).tostring()
+    header = Header(written, "a.fits")
+    assert list(header) == [name.removeprefix("HIERARCH ") for name in cards]
+    for read in (header, header.to_astropy()):
+        assert [(type(v), v) for v in read.values()] == [(type(v), v) for v in cards.values()]
 
 
 def test_malformed_cards_matter_only_when_needed():

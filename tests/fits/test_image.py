@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_array_equal
+from scipy.ndimage import binary_dilation
 
 from shapedecon.fits.file import FitsFile
 from tests.inputs.samples import write
@@ -45,3 +46,31 @@ def test_maps_of_scaled_integers_get_their_zeros_back(tmp_path, kind):
     with FitsFile(write(tmp_path / "a.fits", scaled, fits.ImageHDU(weights()))) as file:
         assert file.image(1).as_map().read().tolist() == [[0, 0.3125, 25.0625]]
         assert file.image(2).as_map() is file.image(2)
+
+
+def chip(shape=(120, 140)):
+    sky = np.random.default_rng(1).normal(size=shape).astype("f4")
+    sky[..., :3] = sky[..., 50:57, 60:67] = sky[..., -20:, 90:] = 0
+    return sky
+
+
+@pytest.mark.parametrize("shape", [(120, 140), (3, 120, 140)])
+def test_blocks_of_zeros_in_an_image_are_restored(tmp_path, shape):
+    sky, path = chip(shape), tmp_path / "a.fits.fz"
+    fitsio.write(path, sky, compress="RICE", qlevel=4, dither_seed=1)
+    with FitsFile(path) as file:
+        image = file.image(1)
+        pixels, row = image.read(), image.spans(np.array([51 * 140]), np.array([140]))
+    assert fitsio.read(path)[sky == 0].any() and not pixels[sky == 0].any()
+    assert_array_equal(row, pixels.reshape(-1, 140)[51])
+    away = ~binary_dilation(sky == 0, iterations=3)
+    assert_array_equal(pixels[away], fitsio.read(path)[away])
+
+
+@pytest.mark.parametrize("level", [0.1, 0.5])
+def test_coarsely_quantised_sky_is_not_taken_for_zeros(tmp_path, level):
+    sky, path = chip(), tmp_path / "a.fits.fz"
+    sky += 500 * np.outer(np.sin(np.arange(120) / 9) ** 40, np.sin(np.arange(140) / 9) ** 40)
+    fitsio.write(path, sky, compress="RICE", qlevel=level, dither_seed=1)
+    with FitsFile(path) as file:
+        assert_array_equal(file.image(1).read(), fitsio.read(path))
