@@ -5,21 +5,22 @@ from typing import Any
 
 from shapedecon.fits.hdu import BLOCK_BYTES
 from shapedecon.fits.own_files import KIND_PREFIX
+from shapedecon.outputs.table_writer import Card, write_primary
 from shapedecon.records import Table
 from shapedecon.version import __version__
 
 
 def primary_bytes(kind: str, version: int, extensions: int) -> bytes:
     """The primary HDU of a file of ours."""
-    from astropy.io import fits
-
-    hdu = fits.PrimaryHDU()
-    hdu.header["FORMAT"] = (KIND_PREFIX + kind, "kind of file")
-    hdu.header["FMTVERS"] = (version, "version of its format")
-    hdu.header["CREATOR"] = f"shapedecon {__version__}"
-    hdu.header["NEXTEND"] = extensions
-    hdu.add_checksum(when="")
-    return str(hdu.header.tostring()).encode("ascii")
+    cards: list[Card] = [
+        ("FORMAT", KIND_PREFIX + kind, "kind of file"),
+        ("FMTVERS", version, "version of its format"),
+        ("CREATOR", f"shapedecon {__version__}", ""),
+        ("NEXTEND", extensions, ""),
+    ]
+    content = io.BytesIO()
+    write_primary(content, cards)
+    return content.getvalue()
 
 
 def extension_bytes(name: str, data: Table, cards: dict[str, Any] | None = None) -> bytes:

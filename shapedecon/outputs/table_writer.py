@@ -1,9 +1,10 @@
 """FITS binary tables, streamed in one pass with their checksums.
 
-fitsio is not used here: it ignores write errors when it closes a file, so a full disk can go unnoticed,
-and it reads a table back to sum it.
+astropy makes the headers. The rows are written here: astropy needs them all in memory to sum them, and fitsio
+ignores write errors when it closes a file, so a full disk can go unnoticed.
 """
 
+import re
 import string
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, BinaryIO
@@ -13,18 +14,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shapedecon.columns import Column
-from shapedecon.fits.hdu import BLOCK_BYTES
+from shapedecon.fits.hdu import BLOCK_BYTES, folded, word_sum
 from shapedecon.records import Table
 
 Card = tuple[str, str | int | bool, str]  # keyword, value, comment
 
-_FORMATS = {"b1": "L", "i2": "I", "i4": "J", "i8": "K", "f4": "E", "f8": "D"}
-_KEPT_AS_IS = string.punctuation.replace("%", "") + " "
+_KEPT_AS_IS = string.punctuation + " "
+_LOOKS_ENCODED = re.compile("%(?=[0-9A-Fa-f]{2})")
 
 
 def encode_text(texts: Iterable[str]) -> NDArray[np.bytes_]:
-    """Text as FITS allows it. `%`, a final space and UTF-8 bytes outside printable ASCII become %XX."""
-    quoted = (quote(text, _KEPT_AS_IS, errors="surrogateescape") for text in texts)
+    """Text as FITS allows it.
+
+    UTF-8 bytes outside printable ASCII, a final space, and a `%` before two hexadecimal digits become %XX.
+    """
+    quoted = (quote(_LOOKS_ENCODED.sub("%25", text), _KEPT_AS_IS, errors="surrogateescape") for text in texts)
     return np.array([text[:-1] + "%20" if text.endswith(" ") else text for text in quoted], dtype="S")
 
 
@@ -47,8 +51,11 @@ def make_table(columns: Mapping[str, NDArray[Any]]) -> Table:
 
 def write_primary(file: BinaryIO, cards: Sequence[Card]) -> None:
     """A primary HDU with no data."""
-    start: list[Card] = [("SIMPLE", True, ""), ("BITPIX", 8, ""), ("NAXIS", 0, ""), ("EXTEND", True, "")]
-    file.write(_header([*start, *cards], 0))
+    from astropy.io import fits
+
+    header = fits.PrimaryHDU().header
+    header.extend(cards)
+    file.write(_with_checksums(header, 0))
 
 
 def write_table(
@@ -62,15 +69,10 @@ def write_table(
     """One table from `blocks` of rows. `columns` describes the fields of `dtype`, in the same order."""
     stored = dtype.newbyteorder(">")
     logical = [field for field in dtype.names or () if dtype[field].kind == "b"]
-    description = [*_column_cards(dtype, columns), ("EXTNAME", name, ""), *cards]
-
-    def header(rows: int, data_sum: int) -> bytes:
-        shape = {"BITPIX": 8, "NAXIS": 2, "NAXIS1": stored.itemsize, "NAXIS2": rows, "PCOUNT": 0, "GCOUNT": 1}
-        start: list[Card] = [("XTENSION", "BINTABLE", ""), *((key, n, "") for key, n in shape.items())]
-        return _header([*start, ("TFIELDS", len(columns), ""), *description], data_sum)
-
+    header = _table_header(name, dtype, columns)
+    header.extend(cards)
     header_at = file.tell()
-    file.write(header(0, 0))
+    file.write(_with_checksums(header, 0))
     length = data_sum = 0
     for block in blocks:
         rows = np.ascontiguousarray(block.astype(stored, copy=bool(logical)))
@@ -78,64 +80,35 @@ def write_table(
             rows[field].view(np.uint8)[:] = np.where(block[field], ord("T"), ord("F"))
         data = rows.view(np.uint8)
         # Ones' complement sums rotate with their data, so a block need not start on a whole word.
-        data_sum = _fold(data_sum + (_word_sum(data) << (-8 * length) % 32))
+        data_sum = folded(data_sum + (word_sum(data) << (-8 * length) % 32))
         file.write(data.data)
         length += len(data)
     file.write(bytes(-length % BLOCK_BYTES))
     end = file.tell()
     file.seek(header_at)
-    file.write(header(length // stored.itemsize, data_sum))
+    header["NAXIS2"] = length // stored.itemsize
+    file.write(_with_checksums(header, data_sum))
     file.seek(end)
 
 
-def _column_cards(dtype: np.dtype[Any], columns: Sequence[Column]) -> list[Card]:
-    cards: list[Card] = []
+def _table_header(name: str, dtype: np.dtype[Any], columns: Sequence[Column]) -> Any:
+    from astropy.io import fits
+
+    header = fits.BinTableHDU(np.zeros(0, dtype), name=name).header
     for number, column in enumerate(columns, start=1):
-        field = dtype[column.name]
-        if field.kind == "S":
-            form = f"{field.itemsize}A"
-        else:
-            form = "".join(map(str, field.shape)) + _FORMATS[field.base.str[1:]]
-        cards += [(f"TTYPE{number}", column.name, ""), (f"TFORM{number}", form, "")]
         if column.unit:
-            cards.append((f"TUNIT{number}", column.unit, ""))
-        cards.append((f"TCOMM{number}", column.description, ""))
-    return cards
+            header.append((f"TUNIT{number}", column.unit), end=True)
+        header.append((f"TCOMM{number}", column.description), end=True)
+    return header
 
 
-def _header(cards: Sequence[Card], data_sum: int) -> bytes:
-    def render(checksum: str) -> bytes:
-        sums: list[Card] = [
-            ("CHECKSUM", checksum, "HDU checksum"),
-            ("DATASUM", str(data_sum), "data checksum"),
-        ]
-        text = "".join(_card(*card) for card in (*cards, *sums)) + "END"
-        return (text + " " * (-len(text) % BLOCK_BYTES)).encode("ascii")
-
-    total = _fold(_word_sum(np.frombuffer(render("0" * 16), np.uint8)) + data_sum)
-    return render(_encode_checksum(total ^ 0xFFFFFFFF))
-
-
-def _card(keyword: str, value: str | int | bool, comment: str) -> str:
-    if isinstance(value, str):
-        text = "'{:8}'".format(value.replace("'", "''")).ljust(20)
-    else:
-        text = ("FT"[value] if isinstance(value, bool) else str(value)).rjust(20)
-    card = f"{keyword:8}= {text}"
-    if len(card) > 80:
-        raise ValueError(f"{keyword} = {value!r} is too long for a FITS card")
-    return (f"{card} / {comment}" if comment else card)[:80].ljust(80)
-
-
-def _word_sum(data: NDArray[np.uint8]) -> int:
-    whole = len(data) // 4 * 4
-    tail = data[whole:].tobytes().ljust(4, b"\0")
-    return int(data[:whole].view(">u4").sum(dtype=np.uint64)) + int.from_bytes(tail)
-
-
-def _fold(total: int) -> int:
-    """Reduce to 32 bits with end-around carry."""
-    return total and (total - 1) % 0xFFFFFFFF + 1
+def _with_checksums(header: Any, data_sum: int) -> bytes:
+    """The header's blocks. Its checksums carry no date, so equal data give equal files."""
+    header["CHECKSUM"] = "0" * 16, "HDU checksum"
+    header["DATASUM"] = str(data_sum), "data checksum"
+    total = folded(word_sum(np.frombuffer(header.tostring().encode("ascii"), np.uint8)) + data_sum)
+    header["CHECKSUM"] = _encode_checksum(total ^ 0xFFFFFFFF)
+    return bytes(header.tostring().encode("ascii"))
 
 
 def _encode_checksum(value: int) -> str:

@@ -1,3 +1,5 @@
+import itertools
+
 import fitsio
 import numpy as np
 import pytest
@@ -49,3 +51,17 @@ def test_any_text_survives_as_printable_ascii():
     assert all(32 <= byte < 127 for text in encoded for byte in text)
     assert encoded[1] == b"plain name [1]"
     assert decode_text(encoded).tolist() == texts
+
+
+def test_an_ordinary_percent_sign_is_stored_as_it_is():
+    texts = ["2% of 50 (4%), or 100%", "%", "%5"]
+    assert encode_text(texts).astype("U").tolist() == texts
+
+
+def test_text_of_percent_signs_and_digits_survives():
+    texts = ["".join(letters) for letters in itertools.product("%25aé ", repeat=5)]
+    assert decode_text(encode_text(texts)).tolist() == texts
+
+
+def test_format_1_encoded_every_percent_sign():
+    assert decode_text(np.array([b"2%25 of Zo%C3%AB%20"])).tolist() == ["2% of Zoë "]
