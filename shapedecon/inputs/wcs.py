@@ -14,15 +14,12 @@ from shapedecon.config.text import read_text
 from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile, is_fits
 from shapedecon.fits.header import CARD_BYTES, Header
+from shapedecon.inputs.sky_frames import frame_change
+from shapedecon.inputs.wcs_cards import drop_tables, needs_tables, reference_system, wcs_cards
 from shapedecon.records import Floats
 
 _ARCSEC = 180 * 3600 / np.pi
-_NUMBER_CARDS = re.compile(
-    r"(CRVAL|CRPIX|CDELT|CROTA)[12]|(CD|PC)[12]_[12]|PC00[12]00[12]|PV[12]_[0-9]{1,2}|L(ON|AT)POLE"
-    r"|(A|B|AP|BP)_(ORDER|[0-9]_[0-9])"
-)
-_TEXT_CARDS = re.compile(r"(CTYPE|CUNIT)[12]")
-_CELESTIAL = re.compile(r"(RA--|DEC-|[GE]LON|[GE]LAT)-")
+_CELESTIAL = re.compile(r"(RA--|DEC-|[GES]LON|[GES]LAT)-")
 _GALSIM_AFFINE = ("JacobianWCS", "AffineTransform", "ShearWCS", "OffsetShearWCS")
 _NEWTON_STEPS = 8
 _MAX_HEADER_BYTES = 1 << 25
@@ -47,21 +44,20 @@ class AffineWcs:
 
 
 class SkyWcs:
-    """A celestial WCS, with TPV or SIP distortion where the header has it."""
+    """A celestial WCS, with whatever distortion its header has. Positions on the sky are ICRS."""
 
     def __init__(self, header: Header) -> None:
-        from astropy.io import fits
-        from astropy.wcs import WCS
-
-        cards = _wcs_cards(header)
-        self.name = cards["CTYPE1"][5:]
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                self._wcs = WCS(fits.Header(cards), naxis=2)
-                self._wcs.wcs.set()
+                cards = wcs_cards(header)
+                self.name = cards["CTYPE1"][5:]
+                self._wcs = _astropy_wcs(cards, header.source)
+                self._frame = frame_change(self._wcs.wcs.lngtyp, *reference_system(header))
                 reference = self.jacobians(np.ones(1), np.ones(1))
-        except (ValueError, KeyError, MemoryError, RuntimeError) as error:
+        except InputError as error:
+            raise InputError(header.source, error.cause, _REMEDY) from None
+        except (ValueError, KeyError, TypeError, AttributeError, MemoryError, RuntimeError) as error:
             cause = str(error).strip().splitlines()[-1]
             raise InputError(header.source, f"has a WCS that cannot be used ({cause})", _REMEDY) from None
         a, b, c, d = reference.ravel()
@@ -71,16 +67,17 @@ class SkyWcs:
     def to_sky(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         """Right ascension and declination in degrees."""
         world = _where_finite(self._wcs.all_pix2world, x, y)
-        return self._convert(world[self._wcs.wcs.lng], world[self._wcs.wcs.lat], to_equatorial=True)
+        longitude, latitude = world[self._wcs.wcs.lng], world[self._wcs.wcs.lat]
+        return self._frame.to_icrs(longitude, latitude) if self._frame else (longitude, latitude)
 
     def to_pixel(self, ra: Floats, dec: Floats) -> tuple[Floats, Floats]:
         """NaN where the WCS does not reach."""
         dec = np.where(np.abs(dec) <= 90, dec, np.nan)
-        world = self._convert(ra, dec, to_equatorial=False)
+        world = self._frame.from_icrs(ra, dec) if self._frame else (ra, dec)
         x, y = _where_finite(self._wcs.wcs_world2pix, *(world if self._wcs.wcs.lng == 0 else world[::-1]))
         # A fixed number of steps: astropy's own inversion stops when the whole batch has converged.
         with np.errstate(all="ignore"):
-            for _ in range(_NEWTON_STEPS if self._wcs.sip else 1):
+            for _ in range(_NEWTON_STEPS if self._wcs.has_distortion else 1):
                 u, v = _offsets(*self.to_sky(x, y), ra, dec)
                 (a, b), (c, d) = self.jacobians(x, y).transpose(1, 2, 0)
                 step_x, step_y = (d * u - b * v) / (a * d - b * c), (a * v - c * u) / (a * d - b * c)
@@ -96,16 +93,6 @@ class SkyWcs:
             after, before = (_offsets(*centre, *self.to_sky(x + s * dx, y + s * dy)) for s in (1, -1))
             jacobians[:, :, axis] = (after - before).T
         return jacobians
-
-    def _convert(self, longitude: Floats, latitude: Floats, *, to_equatorial: bool) -> tuple[Floats, Floats]:
-        frame = {"GLON": "galactic", "ELON": "barycentricmeanecliptic"}.get(self._wcs.wcs.lngtyp)
-        if frame is None:
-            return longitude, latitude
-        from astropy.coordinates import SkyCoord
-
-        start, end = (frame, "icrs") if to_equatorial else ("icrs", frame)
-        angles = SkyCoord(longitude, latitude, unit="deg", frame=start).transform_to(end).spherical
-        return angles.lon.deg, angles.lat.deg
 
 
 Wcs = SkyWcs | AffineWcs
@@ -147,33 +134,25 @@ def header_from_lines(lines: list[str], source: str) -> Header:
     return Header("".join(line[:CARD_BYTES].ljust(CARD_BYTES) for line in lines), source)
 
 
-def _wcs_cards(header: Header) -> dict[str, Any]:
-    """The cards that define the WCS and no others, so that a malformed card elsewhere does no harm."""
-    try:
-        cards: dict[str, Any] = {
-            name: header.number(name) for name in header if _NUMBER_CARDS.fullmatch(name)
-        }
-        for name in ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2"):
-            header.number(name)
-        # A matrix whose zeros are left out still has a term in each row; wcslib would take 1 degree a pixel.
-        for axis in (1, 2):
-            if not any(cards.get(name) for name in (f"CD{axis}_1", f"CD{axis}_2", f"CDELT{axis}")):
-                raise header.damaged(f"CD{axis}_{axis}", "a pixel scale")
-        for name in filter(lambda name: name.endswith("_ORDER"), list(cards)):
-            cards[name] = header.integer(name, high=9)
-    except InputError as error:
-        raise InputError(header.source, error.cause, _REMEDY) from None
-    cards |= {name: header.text(name) for name in header if _TEXT_CARDS.fullmatch(name) and header.text(name)}
-    axes = [header.text(f"CTYPE{axis}").upper() for axis in (1, 2)]
+def _astropy_wcs(cards: Any, source: str) -> Any:
+    from astropy.io import fits
+    from astropy.wcs import WCS
+
+    axes = cards["CTYPE1"], cards["CTYPE2"]
+    # wcslib reads a damaged term of IRAF's TNX and ZPX as 0, in silence.
     if not all(map(_CELESTIAL.match, axes)) or axes[0][5:8] in ("TNX", "ZPX", "TAB"):
-        raise InputError(header.source, f"has a WCS of the unsupported type {' and '.join(axes)}", _REMEDY)
-    has_sip = axes[0].endswith("-SIP")
-    # SCAMP long wrote its polynomial under the name TAN.
-    if axes[0].endswith("-TAN") and any(name.startswith("PV2_") for name in cards):
-        axes = [axis[:5] + "TPV" for axis in axes]
-    unused = ("PV",) if axes[0].endswith("TAN-SIP") else () if has_sip else ("A_", "B_", "AP_", "BP_")
-    cards = {name: value for name, value in cards.items() if not name.startswith(unused)}
-    return cards | {"CTYPE1": axes[0], "CTYPE2": axes[1]}
+        raise InputError(source, f"has a WCS of the unsupported type {' and '.join(axes)}", _REMEDY)
+    tables = fits.HDUList([fits.PrimaryHDU()])
+    if needs_tables(cards) and is_fits(source):
+        with FitsFile(source) as file:
+            for hdu in filter(lambda hdu: hdu.name in ("WCSDVARR", "D2IMARR"), file.images):
+                tables.append(fits.ImageHDU(hdu.read().astype("f4"), hdu.header.to_astropy()))
+    if needs_tables(cards) and len(tables) == 1:
+        # A header that was copied without its tables. They move a pixel by a small fraction of its size.
+        drop_tables(cards)
+    wcs = WCS(cards, tables, naxis=2, fix=False)
+    wcs.wcs.set()
+    return wcs
 
 
 def _where_finite(transform: Any, first: Floats, second: Floats) -> tuple[Floats, Floats]:

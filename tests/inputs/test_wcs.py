@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from astropy.wcs import WCS, DistortionLookupTable
 from numpy.testing import assert_allclose, assert_array_equal
 
 from shapedecon.errors import InputError
@@ -50,8 +51,15 @@ def test_agrees_with_galsim(cards):
 
 
 def test_the_decam_distortion(real_data):
+    """GalSim ignores the header's frame, which is FK5."""
     path = real_data / "decam/DECam_00154912_12_header.fits"
-    assert_agrees(read_wcs_file(path)[0], galsim.GSFitsWCS(str(path)))
+    reference = galsim.GSFitsWCS(str(path))
+    expected = SkyCoord(*reference.toWorld(X, Y, units="deg"), unit="deg", frame="fk5").icrs
+    wcs = read_wcs_file(path)[0]
+    assert_allclose(wcs.to_sky(X, Y), [expected.ra.deg, expected.dec.deg], atol=1e-9, rtol=0)
+    jacobians = [reference.jacobian(position).getMatrix() for position in map(galsim.PositionD, X, Y)]
+    assert_allclose(wcs.jacobians(X, Y), jacobians, atol=1e-6)
+    assert_allclose(wcs.to_pixel(*wcs.to_sky(X, Y)), [X, Y], atol=1e-5, rtol=0)
 
 
 def test_north_up_and_east_left_is_the_pixel_frame_and_crota_turns_it():
@@ -70,16 +78,68 @@ def test_scamp_text_headers_with_tan_for_tpv(tmp_path):
     assert_array_equal(second.jacobians(X, Y), ours(TPV).jacobians(X, Y))
 
 
-def test_galactic_axes_give_equatorial_positions():
-    wcs = ours(TAN | {"CTYPE1": "GLON-TAN", "CTYPE2": "GLAT-TAN"})
-    expected = SkyCoord(30, -50, unit="deg", frame="galactic").icrs
-    assert_allclose(
-        np.ravel(wcs.to_sky(np.array([40.0]), np.array([60.0]))), [expected.ra.deg, expected.dec.deg]
-    )
+@pytest.mark.parametrize(
+    ("cards", "frame"),
+    [
+        ({"CTYPE1": "GLON-TAN", "CTYPE2": "GLAT-TAN"}, {"frame": "galactic"}),
+        ({"CTYPE1": "SLON-TAN", "CTYPE2": "SLAT-TAN"}, {"frame": "supergalactic"}),
+        ({"CTYPE1": "ELON-TAN", "CTYPE2": "ELAT-TAN"}, {"frame": "barycentricmeanecliptic"}),
+        ({"RADESYS": "FK5", "EQUINOX": 1975.0}, {"frame": "fk5", "equinox": "J1975"}),
+        ({"RADECSYS": "FK4"}, {"frame": "fk4"}),
+        ({"RADESYS": "FK4-NO-E", "EQUINOX": 1900}, {"frame": "fk4noeterms", "equinox": "B1900"}),
+        ({"EPOCH": 1950.0}, {"frame": "fk4"}),
+        ({"EQUINOX": "J2000"}, {"frame": "fk5"}),
+        ({"RADESYS": "ICRS", "EQUINOX": "unknown"}, {"frame": "icrs"}),
+    ],
+)
+def test_positions_and_north_are_icrs(cards, frame):
+    def sky(x, y):
+        return SkyCoord(*WCS(TAN).all_pix2world(x, y, 1), unit="deg", **frame).icrs
+
+    wcs, expected = ours(TAN | cards), sky(X, Y)
+    assert_allclose(wcs.to_sky(X, Y), [expected.ra.deg, expected.dec.deg], atol=1e-9, rtol=0)
+    assert_allclose(wcs.to_pixel(*wcs.to_sky(X, Y)), [X, Y], atol=1e-5)
+    east, north = expected.spherical_offsets_to(sky(X + 1, Y))
+    assert_allclose(wcs.jacobians(X, Y)[:, :, 0].T, [-east.arcsec, north.arcsec], atol=1e-6)
+
+
+MATRIX = {name: value for name, value in TAN.items() if name[:2] == "CD"}
+NO_MATRIX = {name: value for name, value in TAN.items() if name not in MATRIX}
+AS_PC = {name.replace("CD", "PC"): value for name, value in MATRIX.items()}
+IN_ARCSEC = {name: 3600 * TAN[name] for name in (*MATRIX, "CRVAL1", "CRVAL2")}
+SAME_WCS = {
+    "stale PC": TAN | {"PC1_1": 1.0, "PC2_2": 1.0, "CDELT1": -1e-4, "CDELT2": 1e-4},
+    "stale and malformed CROTA": TAN | {"CROTA2": "none", "CDELT1": -1e-4, "CDELT2": 1e-4},
+    "stale SIP": SIP | TAN,
+    "PC without CDELT": NO_MATRIX | AS_PC,
+    "PC beside an empty CD": NO_MATRIX | AS_PC | dict.fromkeys(MATRIX, 0.0),
+    "degree": TAN | {"CUNIT1": "degree", "CUNIT2": "Degrees"},
+    "arcsec": TAN | IN_ARCSEC | {"CUNIT1": "arcsec", "CUNIT2": "ARCSEC"},
+    "numbers as text": TAN | {"CRVAL1": str(TAN["CRVAL1"])},
+    "a third axis": TAN | {"NAXIS": 3, "WCSAXES": 3, "CTYPE3": "FREQ", "CUNIT3": "parsnip", "CD3_3": 0},
+    "malformed others": TAN | {"DATE-OBS": "last night", "MJD-OBS": "?", "CTYPE1A": 5, "CD1_1A": "x"},
+    "absent tables": TAN | {"CPDIS1": "Lookup", "DP1": "EXTVER: 1", "D2IMDIS1": "Lookup"},
+}
+
+
+@pytest.mark.parametrize("name", SAME_WCS)
+def test_other_ways_to_write_the_same_wcs(tmp_path, name):
+    (tmp_path / "a.head").write_text("BAD CARD= 1.2.3 \xe9\n" + fits.Header(SAME_WCS[name]).tostring("\n"))
+    assert_agrees(read_wcs_file(tmp_path / "a.head")[0], galsim.GSFitsWCS(header=galsim.FitsHeader(TAN)))
+
+
+def test_distortion_tables(tmp_path):
+    reference, random = WCS(SIP), np.random.default_rng(0)
+    for name in ("cpdis1", "cpdis2", "det2im1"):
+        shifts = random.normal(0, 0.3, (9, 5)).astype("f4")
+        setattr(reference, name, DistortionLookupTable(shifts, (1, 1), (0, 0), (700, 700)))
+    reference.to_fits(relax=True).writeto(tmp_path / "a.fits")
+    wcs = read_wcs_file(tmp_path / "a.fits")[0]
+    assert_allclose(wcs.to_sky(X, Y), reference.all_pix2world(X, Y, 1), atol=1e-9, rtol=0)
     assert_allclose(wcs.to_pixel(*wcs.to_sky(X, Y)), [X, Y], atol=1e-5)
 
 
-@pytest.mark.parametrize("cards", [TAN, SIP, TPV])
+@pytest.mark.parametrize("cards", [TAN, SIP, TPV, TAN | {"RADESYS": "FK4"}])
 def test_inversion_does_not_depend_on_the_batch(cards):
     wcs, random = ours(cards), np.random.default_rng(0)
     ra, dec = wcs.to_sky(*random.uniform(1, 4000, (2, 37)))
@@ -96,6 +156,12 @@ def test_inversion_does_not_depend_on_the_batch(cards):
         {"CRPIX2": None},
         {"CD2_1": 0, "CD2_2": 0},
         {"CTYPE2": "WAVE"},
+        {"CUNIT1": "mm"},
+        {"RADESYS": "GAPPT"},
+        {"EQUINOX": "19x0"},
+        {"PV2_1": "broken"},
+        {"CTYPE1": "RA---TNX", "CTYPE2": "DEC--TNX"},
+        dict.fromkeys(MATRIX),
         {"CTYPE1": "RA---XYZ"},
         {"CD2_1": -4e-5, "CD2_2": 3e-5},
     ],
