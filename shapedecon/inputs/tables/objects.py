@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from shapedecon.config.inputs import ColumnsConfig
 from shapedecon.errors import InputError
 from shapedecon.fits.hdu import as_floats
+from shapedecon.inputs.units import parse_unit, unit_factor
 from shapedecon.records import Floats, Integers
 
 Roles = Mapping[str, Sequence[str]]
@@ -29,6 +30,9 @@ CATALOG_ROLES: Roles = {
 }
 MISSING_MAGNITUDE = 90.0  # SExtractor writes 99; others -99 or -9999
 MISSING_WORDS = frozenset(("", "-", "--", "na", "n/a", "#n/a", "null", "none", "\\n", "indef"))
+_UNITS = {"mag": "mag", **dict.fromkeys(("ra", "dec", "angle"), "deg")}
+_UNITS |= dict.fromkeys(("dudx", "dudy", "dvdx", "dvdy"), "arcsec")
+_IN_PIXELS = ("x", "y", "image_x", "image_y", "size", "minor")
 _SCAN_ROWS = 1 << 16
 _ELEMENT = re.compile(r"(.+)\[([0-9]{1,6})\]")
 
@@ -64,8 +68,12 @@ class ObjectTable:
         self.chosen: dict[str, str] = {}
         for role, usual in roles.items():
             given = getattr(mapping, role, None)
-            name = self._given(role, given) if given else next((n for n in usual if n in table.names), None)
-            if name:
+            if not table.names and not len(table):
+                # SExtractor may write no header when it finds nothing, and such a table lacks no column.
+                self.chosen[role] = given or usual[0]
+            elif given:
+                self.chosen[role] = self._given(role, given)
+            elif name := next((n for n in usual if n in table.names), None):
                 self.chosen[role] = name
         for pair in (("x", "y"), ("ra", "dec"), ("image_x", "image_y")):
             for role, partner in (pair, pair[::-1]):
@@ -140,6 +148,8 @@ class ObjectTable:
         return (match[1], int(match[2])) if match else (name, None)
 
     def _cells(self, roles: list[str], rows: Integers | slice) -> dict[str, NDArray[Any]]:
+        if not len(self):
+            return {role: np.empty(0) for role in roles}
         places = {role: self._split(self.chosen[role]) for role in roles}
         columns = self.table.columns({name for name, _ in places.values()}, rows)
         cells = {}
@@ -165,13 +175,29 @@ class ObjectTable:
         elif column.dtype.kind not in "iuf":
             raise self.table.error(f"has no numbers in {name}", "Store plain numbers in it.")
         values = as_floats(column)
-        limit = MISSING_MAGNITUDE if role == "mag" else 1e29
-        with np.errstate(invalid="ignore"):
-            values = np.where(np.abs(values) < limit, values, np.nan)
-        if role in ("ra", "dec"):
-            unit = self.table.unit(name).lower()
-            values = values * (180 / np.pi if unit.startswith("rad") else 15 if unit[:1] == "h" else 1)
-        return values
+        with np.errstate(all="ignore"):
+            values = self._converted(role, name, np.where(np.abs(values) < 1e29, values, np.nan))
+            return np.where(np.abs(values) < MISSING_MAGNITUDE, values, np.nan) if role == "mag" else values
+
+    def _converted(self, role: str, name: str, values: Floats) -> Floats:
+        """The values in the unit that the role has: degrees, magnitudes, pixels, or arcseconds a pixel."""
+        unit, target = self.table.unit(name) if len(values) else "", _UNITS.get(role)
+        if role in _IN_PIXELS and unit_factor(unit, "pix") is None and unit_factor(unit, "deg"):
+            remedy = "Give it in pixels, or name another column under input.columns."
+            raise self.table.error(f"has {name} in {unit}, where pixels are needed", remedy)
+        if target is None:
+            return values
+        if (factor := unit_factor(re.sub(r" */ *pix(el)?$| pix(el)?-1$", "", unit), target)) is not None:
+            return values * factor
+        known = parse_unit(unit)
+        if role == "mag" and known is not None and "mag" not in unit.lower() and known.is_equivalent("Jy"):
+            return np.asarray((values * known).to_value("mag(AB)"))
+        # A magnitude's unit may name its system, and a mask's angle is not worth a refusal.
+        if role in ("mag", "angle"):
+            return values
+        raise self.table.error(
+            f"has {name} in {unit!r}, which is no unit of angle", f"Give it in {target}, or correct its unit."
+        )
 
     def _parse(self, name: str, column: NDArray[Any]) -> Floats:
         values = np.empty(len(column))

@@ -1,7 +1,7 @@
-"""The layout of a text catalogue: SExtractor's, ECSV, or columns under a row of names with any separator.
+"""The layout of a text catalogue: SExtractor's, or columns under a row of names with any separator.
 
-astropy's readers guess among formats, and a wrong guess can pass for a result. Here a file is read one way,
-and a line that does not fit is named.
+ECSV declares its layout, and goes to astropy. Its other readers guess, and a wrong guess can pass for a
+result. Here a file is read one way, and a line that does not fit is named.
 """
 
 import re
@@ -10,6 +10,7 @@ from pathlib import Path
 
 from shapedecon.config.text import read_text
 from shapedecon.errors import InputError
+from shapedecon.inputs.tables.ecsv import read_ecsv
 from shapedecon.inputs.tables.objects import plain_name
 from shapedecon.inputs.tables.text_columns import CONTINUED, NUMBER, Line, TextTable, split_cells
 
@@ -20,9 +21,10 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _KINDS = {"\t": "tab-separated text", " ": "space-separated text"}
 _SEXTRACTOR = re.compile(r"#\s*([0-9]{1,4})\s+([A-Za-z_]\w*)(\s.*)?")
 _UNIT = re.compile(r"\[(\w+)\]$")
-_ECSV_UNIT = re.compile(r"#\s*-\s*\{name:\s*['\"]?([^,'\"]+)['\"]?,\s*unit:\s*(\w+)")
 _EMPTY = re.compile(r"[-=+|:,;\"\s]*")  # blank lines, a spreadsheet's empty rows, and rules
-_UNITS = frozenset(("", "-", "deg", "rad", "mag", "pix", "pixel", "px", "arcsec", "count", "adu"))
+_UNITS = re.compile(
+    r"-*|(deg(ree)?|rad(ian)?|h(our)?(angle)?|arc(sec|min)|mas|m?mag|pix(el)?|px|count|adu|[mun]?jy)s?"
+)
 
 
 def read_text_table(path: Path) -> TextTable:
@@ -34,16 +36,25 @@ def read_text_table(path: Path) -> TextTable:
             comments.append((number, line.strip()))
         elif not _EMPTY.fullmatch(line):
             content.append((number, line))
-    table = _sextractor(path, comments, content) or _delimited(path, comments, content)
-    if table.lines and table.lines[-1][0] == len(lines):
+    table: TextTable | None
+    if comments and "%ECSV" in comments[0][1]:
+        table = read_ecsv(path, [line for line in lines[comments[0][0] - 1 :] if line.strip()])
+    elif not (table := _sextractor(path, comments, content)):
+        table = _delimited(path, comments, content) if content else TextTable(path, "text", (), {}, [], " ")
+    if len(table) and content[-1][0] == len(lines):
         _check_last_line(table)
     return table
 
 
 def _check_last_line(table: TextTable) -> None:
     """A last line without a newline may have lost digits."""
-    *before, last = (len(line) for _, line in table.lines[-_SAMPLE:])
-    if table.separator == " " and len(before) > 5 and len(set(before)) == 1 and last < before[0]:
+    lengths = [len(line) for _, line in table.lines[-_SAMPLE:]]
+    if (
+        table.separator == " "
+        and len(lengths) > 6
+        and len(set(lengths[:-1])) == 1
+        and lengths[-1] < lengths[0]
+    ):
         raise table.error(f"is cut short in line {table.lines[-1][0]}", "Copy the file again.")
     table.notes.append(f"{table.path.name} ends without a newline; check that its last line is whole.")
 
@@ -70,7 +81,7 @@ def _sextractor(path: Path, comments: list[Line], content: list[Line]) -> TextTa
 
 def _delimited(path: Path, comments: list[Line], content: list[Line]) -> TextTable:
     uncommented = [(number, line.lstrip("#")) for number, line in comments]
-    separator, width = _separator(content[:_SAMPLE] + content[_SAMPLE:][-_SAMPLE:] or uncommented[-1:])
+    separator, width = _separator(content[:_SAMPLE] + content[_SAMPLE:][-_SAMPLE:])
     data_start = next(
         (n for n, line in content if _is_data(split_cells(line, separator), width)), float("inf")
     )
@@ -85,18 +96,13 @@ def _delimited(path: Path, comments: list[Line], content: list[Line]) -> TextTab
         remedy = "Give a FITS table, ECSV, SExtractor text with its header, or CSV with a row of names."
         raise InputError(path, "is not a catalogue: no row names its columns", remedy)
     header_end, last = headers[-1]
-    units = [cell.lower().strip("[]()") for cell in last]
-    has_units = len(headers) > 1 and _UNITS.issuperset(units)
+    units = [cell.strip("[]()") for cell in last]
+    has_units = len(headers) > 1 and all(_UNITS.fullmatch(unit.lower()) for unit in units)
     written = headers[-2][1] if has_units else last
     names = tuple(plain_name(name) or f"COL{place}" for place, name in enumerate(written, 1))
     # Files joined end to end repeat their header.
     header_line = next((line for number, line in content if number == header_end), None)
     data = [(number, line) for number, line in content if number > header_end and line != header_line]
-    if comments and "%ECSV" in comments[0][1]:
-        declared = (_ECSV_UNIT.match(line) for _, line in comments)
-        return TextTable(
-            path, "ECSV", names, {plain_name(m[1]): m[2] for m in declared if m}, data, separator
-        )
     by_name = dict(zip(names, units, strict=True)) if has_units else {}
     return TextTable(path, _KINDS.get(separator, "CSV"), names, by_name, data, separator)
 

@@ -68,12 +68,17 @@ class TextTable:
 
     def columns(self, names: Iterable[str], rows: Integers | slice | None) -> dict[str, NDArray[Any]]:
         names = sorted(names)
-        places = {name: self._places(name) for name in names if name not in self._converted}
-        cells = self._cells([place for each in places.values() for place in each]) if places else {}
+        if missing := [name for name in names if name not in self._converted]:
+            self._converted |= self._read(missing)
+        return {name: self._converted[name][slice(None) if rows is None else rows] for name in names}
+
+    def _read(self, names: list[str]) -> dict[str, NDArray[Any]]:
+        places, columns = {name: self._places(name) for name in names}, {}
+        cells = self._cells([place for each in places.values() for place in each])
         for name, each in places.items():
             parts = [self._convert(name, cells.pop(place)) for place in each]
-            self._converted[name] = parts[0] if len(parts) == 1 else np.stack(parts, axis=1)
-        return {name: self._converted[name][slice(None) if rows is None else rows] for name in names}
+            columns[name] = parts[0] if len(parts) == 1 else np.stack(parts, axis=1)
+        return columns
 
     def _places(self, name: str) -> range:
         if self.names.count(name) > 1:

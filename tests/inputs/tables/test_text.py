@@ -1,13 +1,18 @@
 import gzip
 
+import fitsio
 import numpy as np
 import pytest
-from astropy.table import Table
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.table import MaskedColumn, Table
+from pytest import approx
 
 from shapedecon.errors import InputError
 from shapedecon.inputs.tables.objects import CATALOG_ROLES, ObjectTable
 from shapedecon.inputs.tables.opening import open_table
-from tests.inputs.samples import FIELD, separated_text, sextractor_text
+from shapedecon.inputs.units import unit_factor
+from tests.inputs.samples import FIELD, separated_text, sextractor_text, table_hdu, write
 
 CSV = separated_text()
 HEADER, BODY = CSV.split("\n", 1)
@@ -74,9 +79,54 @@ def test_what_astropy_writes(read, tmp_path, kind):
     assert read((tmp_path / "t").read_bytes()) == EXPECTED
 
 
-def test_radians_are_converted(read, tmp_path):
-    Table({"ra": [np.pi / 2], "dec": [-30.0]}, units={"ra": "rad", "dec": "deg"}).write(tmp_path / "t.ecsv")
-    assert read((tmp_path / "t.ecsv").read_bytes()) == {"id": [1], "ra": [90], "dec": [-30]}
+@pytest.mark.parametrize("kind", ["ascii.ecsv", "fits"])
+@pytest.mark.parametrize(("unit", "ra"), [("rad", np.pi / 2), ("h", 6), ("arcsec", 324e3), ("mas", 324e6)])
+def test_units_are_converted(read, tmp_path, kind, unit, ra):
+    table = Table(
+        {"ra": [ra], "dec": [-30.0], "mag": [3631.0]}, units={"ra": unit, "dec": "deg", "mag": "nJy"}
+    )
+    table["ra"].meta = {"ucd": "pos.eq.ra"}
+    table.write(tmp_path / "t", format=kind)
+    values = read((tmp_path / "t").read_bytes())
+    assert values == {"id": [1], "ra": [approx(90)], "dec": [-30], "mag": [approx(22.5, abs=1e-3)]}
+
+
+@pytest.mark.parametrize("unit", ["Degrees", "DEG", "degree", "[deg]", "deg (J2000)", "decimal degrees"])
+def test_spellings_of_degrees(unit):
+    assert unit_factor(unit, "arcsec") == approx(3600)
+
+
+def test_ecsv_keeps_its_declared_types_masks_and_frames(read, tmp_path):
+    sky = SkyCoord([10.0, 20.0], [30.0, -40.0], unit="deg", frame="galactic")
+    mag = MaskedColumn([20.5, 1], mask=[False, True], unit="mag(AB)", description="d\u00e9j\u00e0")
+    Table({"id": ["1E3", "7"], "mag": mag, "place": sky}).write(tmp_path / "t.ecsv")
+    expected = {"ra": approx(sky.icrs.ra.deg.tolist()), "dec": approx(sky.icrs.dec.deg.tolist())}
+    assert read((tmp_path / "t.ecsv").read_bytes()) == {"id": ["1E3", "7"], "mag": [20.5, None], **expected}
+
+
+NO_OBJECTS = {"id": [], "x": [], "y": [], "mag": []}
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["", "\n", "# nothing found\n", HEADER, HEADER + "\n", sextractor_text(dict.fromkeys(FIELD, ()))],
+)
+def test_text_without_objects(read, content):
+    assert NO_OBJECTS.items() <= read(content).items()
+
+
+@pytest.mark.parametrize("kind", ["ecsv", "binary", "ascii", "ldac", "no columns"])
+def test_tables_without_objects(read, tmp_path, kind):
+    table, path = Table(FIELD)[:0], tmp_path / "t"
+    if kind == "ecsv":
+        table.write(path, format="ascii.ecsv")
+    elif kind == "ascii":
+        with fitsio.FITS(path, "rw") as file:
+            file.create_table_hdu(dtype=table.dtype, table_type="ascii")
+    else:
+        hdu = fits.BinTableHDU(None if kind == "no columns" else table, name="LDAC_OBJECTS")
+        write(path, *[table_hdu("LDAC_IMHEAD", CARDS=["END"])] * (kind == "ldac"), hdu)
+    assert NO_OBJECTS.items() <= read(path.read_bytes()).items()
 
 
 def test_sextractor_vectors_shift_the_later_columns(read):
@@ -97,7 +147,9 @@ def test_ids_stay_exact(read, ids):
     ("content", "message"),
     [
         (BODY, "no row names its columns"),
-        ("", "no row names its columns"),
+        ("x,y\narcsec,arcsec\n1,2\n", "X in arcsec, where pixels are needed"),
+        ("ra,dec\nmag,deg\n1,2\n", "RA in 'mag', which is no unit of angle"),
+        ("# %ECSV 1.0\n# ---\n# datatype: 5\nx y\n1 2\n", "is not valid ECSV"),
         (CSV + "4,5.5\n", "line 5 has 2 values where 7"),
         (CSV.replace("42.0", "42,0"), "line 3 has 8 values where 7"),
         (CSV.replace("42.0", "4z.0"), "'4z.0' in X_IMAGE"),
