@@ -122,7 +122,7 @@ def test_tables_without_objects(read, tmp_path, kind):
         table.write(path, format="ascii.ecsv")
     elif kind == "ascii":
         with fitsio.FITS(path, "rw") as file:
-            file.create_table_hdu(dtype=table.dtype, table_type="ascii")
+            file.create_table_hdu(dtype=np.dtype([(name, "f8") for name in FIELD]), table_type="ascii")
     else:
         hdu = fits.BinTableHDU(None if kind == "no columns" else table, name="LDAC_OBJECTS")
         write(path, *[table_hdu("LDAC_IMHEAD", CARDS=["END"])] * (kind == "ldac"), hdu)
