@@ -34,6 +34,7 @@ class TileFacts:
     files: tuple[FileState, ...]
     notes: tuple[str, ...]
     correlation: str | None  # the file of its noise correlation function
+    measures_noise: bool  # whether that function is to be measured on the sky instead
 
 
 @dataclass
@@ -120,7 +121,9 @@ class _Examiner:
             paths = [*stamps.files, *psfs.files, *([split_hdu(correlation)[0]] if correlation else [])]
             files = tuple(map(file_state, dict.fromkeys(map(absolute, paths))))
             named = absolute(correlation) if correlation else None
-            facts = TileFacts(len(stamps), stamps.sky_frame, files, tuple(stamps.notes), named)
+            facts = TileFacts(
+                len(stamps), stamps.sky_frame, files, tuple(stamps.notes), named, stamps.measures_noise
+            )
             candidates = Candidates(self.config)
             if self.sample:
                 _collect(stamps, salt, candidates)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Literal
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from shapedecon.config.schema import Config
 from shapedecon.config.tile import Tile
-from shapedecon.errors import InputError
+from shapedecon.errors import ConfigError, InputError
 from shapedecon.inputs.correlation import read_correlation
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.scale_bound import infer_alpha_max
@@ -48,7 +49,8 @@ def make_choices(
         batches = _first_batches(sample_of(ranked[:_SETUP_OBJECTS], MOST_BYTES_HELD))
         if len(ranked) and not batches:
             failures.raise_any("No other input has objects to tune on.")
-        setup = _choose_setup(batches, config, correlation, tiles[next(iter(facts))])
+        choose = partial(_choose_setup, batches, correlation, tiles[next(iter(facts))])
+        setup = _with_measured_noise(choose, config, [tile.measures_noise for tile in filled.values()])
         del batches
         measurer = Measurer(config, setup)
         groups = list(_BinMaker(candidates, sample_of, measurer).groups())
@@ -88,7 +90,7 @@ def _first_batches(sample: Sample) -> list[tuple[StampBatch, PsfBatch]]:
 
 
 def _choose_setup(
-    batches: Sequence[tuple[StampBatch, PsfBatch]], config: Config, correlation: Floats | None, first: Tile
+    batches: Sequence[tuple[StampBatch, PsfBatch]], correlation: Floats | None, first: Tile, config: Config
 ) -> Setup:
     try:
         return choose_setup(batches, config, correlation)
@@ -97,6 +99,20 @@ def _choose_setup(
             raise
         # The measurement does not know the names of files.
         raise InputError(f"the PSF in {first.psf or first.stamps}", error.cause, error.remedy) from None
+
+
+def _with_measured_noise(choose: Callable[[Config], Setup], config: Config, wanted: Sequence[bool]) -> Setup:
+    """The set-up, with the noise correlation measured unasked if every input says that it was resampled."""
+    if config.noise.correlation is not None or not any(wanted):
+        return choose(config)
+    warning = "Only some inputs were resampled, so their correlated noise counts as white; run them apart."
+    if all(wanted):
+        try:
+            return choose(replace(config, noise=replace(config.noise, correlation="measure")))
+        except ConfigError as error:
+            warning = f"The input was resampled, but its noise counts as white: {error.cause}. {error.remedy}"
+    setup = choose(config)
+    return replace(setup, warnings=(*setup.warnings, warning))
 
 
 class _BinMaker:
