@@ -1,7 +1,8 @@
 """What a file is recognised as, and what would be used from it. The readers themselves do the looking."""
 
 import re
-from dataclasses import dataclass, field
+from contextlib import closing
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from pathlib import Path
 
@@ -15,12 +16,17 @@ from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile, is_fits
 from shapedecon.fits.own_files import own_kind
 from shapedecon.inputs.correlation import correlation_file, read_correlation
+from shapedecon.inputs.exposure import find_exposures
+from shapedecon.inputs.input_files import InputFiles
+from shapedecon.inputs.psfs.carried import carried_psfs
 from shapedecon.inputs.psfs.images import ImagePsfs
 from shapedecon.inputs.psfs.opening import READERS as PSF_READERS
 from shapedecon.inputs.psfs.opening import open_psf, psf_for
 from shapedecon.inputs.stamps.image import IMAGE_ROLES
 from shapedecon.inputs.stamps.opening import READERS as STAMP_READERS
 from shapedecon.inputs.stamps.opening import StampSource, duplicate_ids, open_stamps
+from shapedecon.inputs.stamps.single import WIDEST_USUAL_STAMP
+from shapedecon.inputs.surveys import recognise_layout
 from shapedecon.inputs.tables.objects import ObjectTable
 from shapedecon.inputs.tables.opening import open_table
 from shapedecon.inputs.tables.text import MAX_TEXT_BYTES
@@ -56,6 +62,8 @@ def inspect_file(name: Path, config: Config, psf: Path | None = None) -> list[Fi
             fits.images and config.input.catalog
         ):
             findings = [_stamps(path, config, psf)]
+        elif hdu is None and fits.images and recognise_layout(fits).name:
+            findings = _survey_images(fits, config, psf)
         elif any(reader.recognises(fits) for reader in PSF_READERS if reader is not ImagePsfs):
             findings = [_psf(name, config)]
         elif fits.images:
@@ -97,6 +105,8 @@ def _stamps(path: Path, config: Config, psf: Path | None) -> Finding:
         if correlation := correlation_file(source):
             ny, nx = read_correlation(correlation).shape
             finding.facts["noise correlation"] = f"{correlation}, {nx} x {ny} lags"
+        elif source.measures_noise:
+            finding.facts["noise correlation"] = "measured on blank sky"
         finding.facts["PSF"] = _paired_psfs(source, psf, config)
         if len(repeated := duplicate_ids(source)):
             finding.notes.append(f"{len(repeated)} IDs are duplicates, such as {repeated[0]}.")
@@ -105,14 +115,17 @@ def _stamps(path: Path, config: Config, psf: Path | None) -> Finding:
 
 def _paired_psfs(source: StampSource, psf: Path | None, config: Config) -> str:
     if psf is None:
-        embedded = source.embedded_psfs()
-        if embedded is None:
+        carried = carried_psfs(source)
+        if carried is None:
             return "none in the file; give --psf"
-        embedded.close()
+        carried.close()
     with psf_for(source, psf, config) as psfs:
         rows = source.sample(16)
         lacking = np.sum(psfs.at(rows, source.objects(rows)).index < 0)
-        return psfs.kind + (f"; {lacking} of {len(rows)} sampled objects have none" if lacking else "")
+        where = f", in {psfs.path}" if psf is None and psfs.path != source.path else ""
+        return (
+            psfs.kind + where + (f"; {lacking} of {len(rows)} sampled objects have none" if lacking else "")
+        )
 
 
 def _psf(path: Path, config: Config) -> Finding:
@@ -120,12 +133,43 @@ def _psf(path: Path, config: Config) -> Finding:
         return Finding(psfs.kind, "--psf", psfs.details)
 
 
+def _survey_images(fits: FitsFile, config: Config, psf: Path | None) -> list[Finding]:
+    """One finding for each band, unless one is chosen."""
+    parts = recognise_layout(fits).parts(fits)
+    bands = list(dict.fromkeys(part.band for part in parts if part.band))
+    if len(bands) > 1 and config.input.band is None and config.input.hdu is None:
+        configs = (replace(config, input=replace(config.input, band=band)) for band in bands)
+        findings = [finding for each in configs for finding in _survey_images(fits, each, psf)]
+        for finding in findings:
+            finding.use += f", and input.band={finding.facts['band']}"
+        return findings
+    if any(max(part.hdu.shape) > WIDEST_USUAL_STAMP for part in parts if part.role == "image"):
+        return _exposures(fits.path, config)
+    return [_stamps(fits.path, config, psf)]
+
+
+def _exposures(path: Path, config: Config) -> list[Finding]:
+    """A field, or the first of its CCDs."""
+    with closing(InputFiles(path, "Give an image.")) as files:
+        first, *others = find_exposures(files, config)
+        facts = first.details | {
+            "frame": _frame(first.sky_frame),
+            "PSF": first.psf_name or "none; give --psf",
+        }
+        if others:
+            facts["CCDs"] = f"{1 + len(others)}; choose one with input.hdu, or list them by EXT_NUMBER"
+        if first.holds_sky and config.input.background is None:
+            facts["background"] = "estimated around each object"
+        if first.is_resampled and config.noise.correlation is None:
+            facts["noise correlation"] = "measured on blank sky"
+        return [Finding("an image", "INPUT, with its catalogue in input.catalog", facts, [*first.notes])]
+
+
 def _images(fits: FitsFile, name: Path, config: Config, psf: Path | None) -> list[Finding]:
     """Nothing in a plain image says whether it shows a galaxy, a PSF or a field."""
     image = fits.images[0]
     if len(image.plane_shape) == 2 and max(image.shape) > MAX_STAMP_SIDE:
-        facts = {"pixels": f"{image.shape[-1]} x {image.shape[-2]}", "frame": _frame(has_wcs(image.header))}
-        return [Finding("an image", "INPUT, with its catalogue in input.catalog", facts)]
+        return _exposures(fits.path, config)
     findings, errors = [], []
     for use, look in (
         ("INPUT", lambda: _stamps(fits.path, config, psf)),

@@ -16,7 +16,7 @@ from shapedecon.inputs.wcs import has_wcs
 from shapedecon.records import Floats, ImageStack, Integers, Objects, Table
 
 _CARDS = {"x": "X", "y": "Y", "noise": "NOISE", "image_x": "X_IMAGE", "image_y": "Y_IMAGE"}
-_WIDEST_USUAL_STAMP = 256
+WIDEST_USUAL_STAMP = 256
 
 
 class SingleStamps(StampReader):
@@ -54,7 +54,7 @@ class SingleStamps(StampReader):
         widest = max(max(stamp.image.plane_shape) for stamp in self._stamps)
         self.details |= {"stamps": f"up to {widest} pixels a side", **first.details(config)}
         self.notes += first.notes(config)
-        if widest > _WIDEST_USUAL_STAMP and len(self) == 1:
+        if widest > WIDEST_USUAL_STAMP and len(self) == 1:
             self.notes.append("The image counts as one object; to cut stamps from it, set input.catalog.")
 
     def _read_ids(self, headers: list[Header]) -> Table:
