@@ -50,7 +50,10 @@ def make_choices(
         if len(ranked) and not batches:
             failures.raise_any("No other input has objects to tune on.")
         choose = partial(_choose_setup, batches, correlation, tiles[next(iter(facts))])
-        setup = _with_measured_noise(choose, config, [tile.measures_noise for tile in filled.values()])
+        if batches:
+            setup = _with_measured_noise(choose, config, [tile.measures_noise for tile in filled.values()])
+        else:  # without objects there is no sky to measure the noise on
+            setup = choose(replace(config, noise=replace(config.noise, correlation=None)))
         del batches
         measurer = Measurer(config, setup)
         groups = list(_BinMaker(candidates, sample_of, measurer).groups())
