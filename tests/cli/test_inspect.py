@@ -5,6 +5,7 @@ from click.testing import CliRunner
 
 from shapedecon.cli import main
 from tests.inputs import samples
+from tests.inputs.stamps import test_layouts
 
 
 def inspect(*arguments):
@@ -71,3 +72,10 @@ def test_our_plans_and_catalogues(tmp_path):
         assert CliRunner().invoke(main, [command, *map(str, (stamps, *options))]).exit_code == 0
         output = inspect(tmp_path / command)[1]
         assert kind in output and "objects 5" in output and "order.fixed 2" in output
+
+
+def test_survey_layouts_are_described(tmp_path):
+    status, output = inspect(test_layouts.bands(tmp_path / "bands.fits"))
+    assert status == 0 and "input.band=VIS" in output and "HDU NIR_Y_RMS" in output
+    status, output = inspect(test_layouts.rubin(tmp_path / "rubin.fits", "EXTTYPE"))
+    assert status == 0 and "layout HSC or Rubin" in output and "HDU MASK: BAD, SAT, NO_DATA" in output
