@@ -9,6 +9,7 @@ import pytest
 from astropy.io import fits
 from click.testing import CliRunner
 
+import shapedecon
 from shapedecon.cli import main
 
 ROOT = Path(__file__).parents[2]
@@ -24,7 +25,7 @@ REGAUSS = {
 }
 
 
-def run_example(name, data, folder):
+def run_example(name, data, folder, *options):
     line = next(
         line for line in (ROOT / f"configs/{name}.yaml").read_text().splitlines() if "shapedecon run" in line
     )
@@ -35,7 +36,9 @@ def run_example(name, data, folder):
         arguments += paths or [
             {f"{name}.fits": folder / word, f"configs/{name}.yaml": ROOT / word}.get(word, word)
         ]
-    result = CliRunner().invoke(main, [*map(str, arguments), "--workers", "1"], catch_exceptions=False)
+    result = CliRunner().invoke(
+        main, [*map(str, arguments), "--workers", "1", *options], catch_exceptions=False
+    )
     assert result.exit_code == 0, result.output
     return fits.getdata(folder / f"{name}.fits", "CATALOG")
 
@@ -78,3 +81,34 @@ def test_the_hubble_deep_field(real_data, tmp_path):
     assert pixel_frame == pytest.approx(23.8, abs=0.3)
     assert np.abs(estimators).max() < pixel_frame / 2 and np.nanmax(np.abs(turns)) < 35
     assert np.isfinite(turns).all(axis=1).sum() >= 5
+
+
+def test_euclid(real_data, tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    rows = run_example("euclid", real_data, tmp_path, "--set", "input.frame=pixel")
+    assert len(rows) == 46 and np.mean(rows["FLAGS"] == 0) > 0.7
+    assert np.nanmedian(rows["CHI2"]) == pytest.approx(1, abs=0.1)
+    lags = shapedecon.read_catalog(tmp_path / "euclid.fits").provenance.choices.setup["noise_correlation"]
+    assert np.sqrt(np.max(lags)) == pytest.approx(0.69, abs=0.05)
+    image = galsim.Image(1e3 * fits.getdata(real_data / "euclid/group.fits", "VIS_FLUX").astype(float))
+    listed = np.loadtxt(ROOT / "configs/euclid.csv", delimiter=",", skiprows=4)
+    # Four elongated galaxies above S/N 14. REGAUSS fails on so narrow a PSF, which is nearly round.
+    for number in (5, 11, 14, 31):
+        row, position = rows[number - 1], galsim.PositionD(*listed[number - 1, 1:3])
+        seen = image.FindAdaptiveMom(guess_centroid=position, guess_sig=2).observed_shape.shear
+        assert abs(degrees_between(row["G1"] + 1j * row["G2"], seen)) < 20
+
+
+def test_each_legacy_exposure_needs_no_option(real_data, tmp_path):
+    shears = []
+    for path in sorted(real_data.glob("legacy/*_ooi_*.N??.fits")):
+        config = shapedecon.load_config(overrides=["input.frame=pixel"])
+        shapedecon.run([path], output=tmp_path / "out.fits", config=config, workers=1, force=True)
+        catalog = shapedecon.read_catalog(tmp_path / "out.fits")
+        (row,) = catalog.rows
+        assert not row["FLAGS"] and not row["CAL_FLAGS"] and 0.9 < row["CHI2"] < 1.3
+        assert not [note for note in catalog.notes if note.level == "warning"]
+        shears.append(row["CAL_E1"] / row["CAL_R11"] + 1j * row["CAL_E2"] / row["CAL_R22"])
+    regauss = galsim.Shear(e1=-0.385, e2=-0.079).shear
+    assert len(shears) == 8 and np.abs(degrees_between(np.array(shears), regauss)).max() < 8
+    assert abs(np.mean(shears) / regauss) == pytest.approx(1, abs=0.25) and np.std(shears) < 0.04
