@@ -8,7 +8,7 @@ from shapedecon.algebra.indexing import mode_count
 from shapedecon.algebra.model import Shapelet
 from shapedecon.config.loading import load_config
 from shapedecon.flags import Warn
-from shapedecon.inputs.stamps.native import NativeStamps
+from shapedecon.inputs.stamps.source import StampSource
 from shapedecon.outputs.catalog import read_catalog
 from shapedecon.outputs.plan import read_plan
 from shapedecon.outputs.stamp_file import write_stamps
@@ -130,14 +130,14 @@ def test_many_tiles_are_tuned_with_few_open_files_and_little_memory(small, tmp_p
     tiles = [tmp_path / f"{number}.fits" for number in range(40)]
     for tile in tiles:
         tile.write_bytes((tmp_path / "a.fits").read_bytes())
-    read, open_files, stamps_read = NativeStamps.read, [], []
+    read, open_files, stamps_read = StampSource.read, [], []
 
     def watched(self, rows):
         open_files.append(len(os.listdir("/dev/fd")))  # noqa: PTH208
         stamps_read.append(len(rows))
         return read(self, rows)
 
-    monkeypatch.setattr(NativeStamps, "read", watched)
+    monkeypatch.setattr(StampSource, "read", watched)
     config = load_config(None, ["order.initial=6", "order.sample=32"])
     tune(tiles, "psf.fits", output="held.yaml", config=config, workers=1)
     with_memory = sum(stamps_read)
