@@ -57,8 +57,8 @@ class SkyWcs:
                 reference = self.jacobians(np.ones(1), np.ones(1))
         except InputError as error:
             raise InputError(header.source, error.cause, _REMEDY) from None
-        except (ValueError, KeyError, TypeError, AttributeError, MemoryError, RuntimeError) as error:
-            cause = str(error).strip().splitlines()[-1]
+        except Exception as error:  # astropy raises many kinds on a malformed header
+            cause = (str(error).strip() or repr(error)).splitlines()[-1]
             raise InputError(header.source, f"has a WCS that cannot be used ({cause})", _REMEDY) from None
         a, b, c, d = reference.ravel()
         if abs(a * d - b * c) <= 1e-3 * (a * a + b * b + c * c + d * d):

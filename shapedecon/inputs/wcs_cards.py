@@ -1,6 +1,6 @@
 """A header made ready for astropy's WCS, which takes a default in silence for a card that it cannot use.
 
-Every card is passed on. Those that the WCS needs are checked, and those that contradict it are removed.
+Cards that the WCS needs are checked, those that contradict it or harm wcslib are removed, and the rest pass.
 """
 
 import re
@@ -17,13 +17,19 @@ _NUMBER_CARDS = re.compile(
 _CD = r"CD([12]_[12]|00[12]00[12])"
 _OTHER_MATRICES = r"PC([0-9]_[0-9]|00[0-9]00[0-9])|(CDELT|CROTA)[12]"
 _SIP = r"(A|B|AP|BP)_(ORDER|DMAX|[0-9]+_[0-9]+)"
-_TABLES = r"(CPDIS|CPERR|D2IMDIS|D2IMERR)[12]?|(DP|D2IM)[12]\..*|AXISCORR"
+_TABLE_LIMITS = r"(CP|D2IM)ERR[12]?"  # astropy uses them only to skip small tables
+_TABLES = r"(CPDIS|D2IMDIS)[12]|(DP|D2IM)[12]\..*|AXISCORR"
+# wcslib sizes its arrays by the first, and prefers the older solutions of the DSS and IRAF to the standard
+# cards. It crashes if these are malformed or incomplete.
+_AXIS_COUNTS = r"NAXIS[0-9]*|WCSAXES[A-Z]?|WCSDIM"
+_OLDER_SOLUTIONS = r"PLT(RA|DEC).*|CNPIX[12]|[XY]PIXELSZ|(AMD[XY]|PPO)[0-9]+|WAT[0-9]_[0-9]+"
 _SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E", "GAPPT")
 
 
 def wcs_cards(header: Header) -> Any:
     """An astropy header that defines the WCS of `header` in one way only."""
     cards = header.to_astropy()
+    _remove(cards, f"{_AXIS_COUNTS}|{_OLDER_SOLUTIONS}|{_TABLE_LIMITS}")
     axes = [header.text(f"CTYPE{axis}").upper() for axis in (1, 2)]
     # SCAMP and SExtractor add CD to a header and leave its older matrix there, which wcslib would prefer.
     if any(header.number(name) for name in header if re.fullmatch(_CD, name)):
@@ -40,6 +46,9 @@ def wcs_cards(header: Header) -> Any:
         _check_scale(header, cards, axis)
         _to_degrees(header, cards, axis)
         cards[f"CTYPE{axis}"] = axes[axis - 1]
+    # A card without a value makes wcslib skip the next one.
+    for name in [name for name, value in cards.items() if value is None]:
+        del cards[name]
     return cards
 
 

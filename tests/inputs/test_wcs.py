@@ -118,6 +118,9 @@ SAME_WCS = {
     "numbers as text": TAN | {"CRVAL1": str(TAN["CRVAL1"])},
     "a third axis": TAN | {"NAXIS": 3, "WCSAXES": 3, "CTYPE3": "FREQ", "CUNIT3": "parsnip", "CD3_3": 0},
     "malformed others": TAN | {"DATE-OBS": "last night", "MJD-OBS": "?", "CTYPE1A": 5, "CD1_1A": "x"},
+    "cards without values": {"DATE-OBS": None} | TAN,
+    "a wrong count of axes": TAN | {"WCSAXES": 99999, "NAXIS": 99999},
+    "remains of a plate solution": TAN | {"PLTRAH": 2, "CNPIX1": 700, "AMDX1": 67.2},
     "absent tables": TAN | {"CPDIS1": "Lookup", "DP1": "EXTVER: 1", "D2IMDIS1": "Lookup"},
 }
 
