@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import os
+import re
 import stat
 import zlib
 from collections.abc import Iterator
@@ -21,6 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LINE_START = re.compile(r"(?m)^[ \xa0]*([\w.]+:[ \xa0]+)?")
 
 
 @contextmanager
@@ -72,7 +74,9 @@ def read_text(path: str | PathLike[str], max_bytes: int, *, allow_pipe: bool = F
         raise InputError(path, f"is not valid {encoding.upper()} text", "Save it as UTF-8.") from None
     if "\0" in text:
         raise InputError(path, "is not a text file", "Is it the right file?")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    # Text pasted from a web page has no-break spaces in its indents and after its keys.
+    return _LINE_START.sub(lambda start: start[0].replace("\xa0", " "), text) if "\xa0" in text else text
 
 
 def is_undecoded(text: str) -> bool:
