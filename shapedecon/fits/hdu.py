@@ -5,7 +5,6 @@ Data are read with positioned reads into numpy arrays, never mapped, so memory d
 
 import math
 import os
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -14,12 +13,12 @@ from numpy.typing import NDArray
 
 from shapedecon.errors import InputError
 from shapedecon.fits.header import Header
+from shapedecon.fits.windows import kept_images
 from shapedecon.records import Integers
 
 BLOCK_BYTES = 2880
 READ_BYTES = 1 << 23
 COPY_AGAIN = "Copy or write the file again."
-_KEPT_IMAGES = 6  # an image and all its maps
 
 
 class Stream:
@@ -28,15 +27,6 @@ class Stream:
     def __init__(self, file: IO[bytes]) -> None:
         self.file = file
         self._cfitsio: Any = None
-        self._kept: dict[object, Any] = {}
-
-    def kept(self, key: object, make: Callable[[], Any]) -> Any:
-        """What `make` returns, remembered for the few keys that were used last."""
-        found = self._kept.pop(key, None)
-        if len(self._kept) >= _KEPT_IMAGES:
-            del self._kept[next(iter(self._kept))]
-        self._kept[key] = make() if found is None else found
-        return self._kept[key]
 
     @property
     def cfitsio(self) -> Any:
@@ -48,7 +38,7 @@ class Stream:
         return self._cfitsio
 
     def close(self) -> None:
-        self._kept.clear()
+        kept_images.forget(self)
         if self._cfitsio is not None:
             self._cfitsio.close()
             self._cfitsio = None

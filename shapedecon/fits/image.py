@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shapedecon.fits.hdu import Hdu, axis_lengths, physical
+from shapedecon.fits.windows import kept_images
 from shapedecon.records import Integers
 
 PIXEL_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
@@ -59,7 +60,7 @@ class ImageHdu(Hdu):
             return np.empty((max(bottom - top, 0), max(right - left, 0)))
         if self.size > IN_MEMORY_PIXELS:
             return self._large_window(slice(top, bottom), slice(left, right))
-        return self.extent.stream.kept(self, self.read)[rows, columns].copy()
+        return kept_images.get(self.extent.stream, self, self.read)[rows, columns].copy()
 
     def as_map(self) -> Self:
         """This image as a map of weights, variances or rms, in which 0 masks a pixel.

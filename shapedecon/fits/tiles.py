@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from shapedecon.fits.hdu import axis_lengths, runs
 from shapedecon.fits.image import PIXEL_TYPES, ImageHdu
 from shapedecon.fits.table import TableHdu
-from shapedecon.fits.windows import UnpackedCopy
+from shapedecon.fits.windows import UnpackedCopy, kept_images
 from shapedecon.fits.zero_blocks import BLOCK_PIXELS, in_blocks, resolves_noise
 from shapedecon.records import Integers
 
@@ -100,7 +100,7 @@ class CompressedImageHdu(ImageHdu):
             return UnpackedCopy(read_rows, self.plane_shape, dtype)
 
         try:
-            return np.array(self.extent.stream.kept(self, unpack)[rows, columns])
+            return np.array(kept_images.get(self.extent.stream, self, unpack)[rows, columns])
         except OSError as error:
             remedy = "Set TMPDIR to a folder with room for it, or unpack it with funpack."
             raise self.error(f"cannot be unpacked ({error.strerror})", remedy) from None

@@ -1,6 +1,7 @@
 """Images that many windows are cut from, kept unpacked in bounded memory."""
 
 import tempfile
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 _BAND_PIXELS = 1 << 20
+_KEPT_IMAGES = 6  # an image and all its maps
+_KEPT_BYTES = 1 << 27  # more images are kept only while they fit in this
+
+
+class KeptImages(threading.local):
+    """The images that windows were last cut from, in whichever file."""
+
+    def __init__(self) -> None:
+        self._images: dict[tuple[object, object], Any] = {}
+
+    def get(self, file: object, hdu: object, unpack: Callable[[], Any]) -> Any:
+        images = self._images
+        image = images.pop((file, hdu), None)
+        if image is None:
+            while len(images) >= _KEPT_IMAGES and sum(kept.nbytes for kept in images.values()) > _KEPT_BYTES:
+                del images[next(iter(images))]
+            image = unpack()
+        images[file, hdu] = image
+        return image
+
+    def forget(self, file: object) -> None:
+        self._images = {key: image for key, image in self._images.items() if key[0] is not file}
+
+
+kept_images = KeptImages()
 
 
 class UnpackedCopy:
@@ -21,6 +47,7 @@ class UnpackedCopy:
     ) -> None:
         self._read_rows, self._dtype = read_rows, dtype
         self._height, self._width = shape
+        self.nbytes = self._height * self._width * dtype.itemsize
         self._band_rows = max(64, _BAND_PIXELS // self._width)
         self._unpacked: set[int] = set()
         self._file = tempfile.TemporaryFile()  # noqa: SIM115

@@ -1,5 +1,7 @@
 """Windows of images, and the zeros of quantised ones."""
 
+import tracemalloc
+
 import fitsio
 import numpy as np
 import pytest
@@ -74,3 +76,14 @@ def test_coarsely_quantised_sky_is_not_taken_for_zeros(tmp_path, level):
     fitsio.write(path, sky, compress="RICE", qlevel=level, dither_seed=1)
     with FitsFile(path) as file:
         assert_array_equal(file.image(1).read(), fitsio.read(path))
+
+
+def test_only_the_last_images_stay_in_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr("shapedecon.fits.windows._KEPT_BYTES", 0)
+    pixels = np.ones((200, 200))
+    with FitsFile(write(tmp_path / "a.fits", *(fits.ImageHDU(pixels) for _ in range(30)))) as file:
+        tracemalloc.start()
+        corners = [image.window(slice(1), slice(1)) for image in file.images]
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert np.sum(corners) == 30 and peak < 8 * pixels.nbytes
