@@ -5,9 +5,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from shapedecon.algebra.sampling import with_pixel_response
 from shapedecon.errors import InputError
 from shapedecon.limits import MAX_PSF_ORDER
-from shapedecon.measurement.psf_fit import add_pixel_response, filled_psf
+from shapedecon.measurement.psf_fit import filled_psf
 from shapedecon.measurement.psf_table import PsfTable
 from shapedecon.records import Floats, ImageStack, Integers, PsfBatch
 
@@ -30,7 +31,7 @@ def psf_table(psfs: PsfBatch, fit_order: int, fit_scale_ratio: float) -> tuple[P
         sampling = float(psfs.images.sampling)
         images = [_without_masks(psfs.images.pixels[row]) for row in used]
         if not psfs.images.includes_pixel:
-            images = [add_pixel_response(image, 1 / sampling) if image.size else image for image in images]
+            images = [with_pixel_response(image, 1 / sampling) if image.size else image for image in images]
         stack = ImageStack.from_images(images)
     fit = (int(fit_order), float(fit_scale_ratio))
     return PsfTable(beta, order, coeffs, stack.values, stack.offsets, stack.shapes, sampling, *fit), rows

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from shapedecon.algebra.indexing import mode_count
+from shapedecon.algebra.sampling import support
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
 from shapedecon.measurement.adaptive import adaptive_moments
@@ -27,6 +28,10 @@ def sample_psfs(batches: Sequence[PsfBatch]) -> list[tuple[Psf, bool]]:
         table, rows = psf_table(batch.take(np.array([row])), 0, 1.0)
         psf = load_psf(table, rows[0])
         if psf.square.size:
+            if batch.images is not None and not batch.images.includes_pixel:
+                # Adding the pixel response has filled a border of zeros, which tells of cut wings.
+                given = batch.images.pixels[batch.index[row]]
+                psf.image.pixels[~support(given) if given.size else False] = 0.0
             psfs[psf.image.pixels.tobytes()] = (psf, batch.models is not None)
     return list(psfs.values())
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from shapedecon.algebra.indexing import from_square
 from shapedecon.algebra.model import Shapelet
+from shapedecon.algebra.sampling import with_pixel_response
 from shapedecon.errors import InputError
 from shapedecon.limits import MAX_PSF_ORDER
 from shapedecon.measurement.adaptive import adaptive_moments
+from shapedecon.measurement.array_input import plain_array, unit_of
 from shapedecon.measurement.deconvolution.decomposition import decompose, decompose_image
 from shapedecon.measurement.psf_table import scale_range
 from shapedecon.measurement.stamp import UNIFORM, prepare_stamp
@@ -56,10 +57,15 @@ def fit_psf(
     """Fit a background-free PSF image that has `oversampling` pixels to one stamp pixel.
 
     `scale` is in stamp pixels. `weight` is an inverse variance, 0 for masked pixels. An oversampled image is
-    taken to lack the pixel response unless `includes_pixel` says otherwise.
+    taken to lack the pixel response unless `includes_pixel` says otherwise. The masks of numpy and
+    astropy arrays count.
     """
-    pixels = np.array(image, dtype=np.float64, order="C")
-    weights = np.empty((0, 0)) if weight is None else np.array(weight, dtype=np.float64, order="C")
+    pixels, unit = np.ascontiguousarray(plain_array(image, "the PSF image")), unit_of(image)
+    weights = np.empty((0, 0))
+    if weight is not None:
+        weights = np.ascontiguousarray(plain_array(weight, "weight", None if unit is None else unit**-2))
+    scale = None if scale is None else _positive_number(scale, "scale")
+    oversampling = _positive_number(oversampling, "oversampling")
     if pixels.ndim != 2 or (weight is not None and weights.shape != pixels.shape):
         raise _unfit(f"it has shape {pixels.shape}", "Give a 2-D image, and weights of the same shape.")
     if order is not None and not 0 <= order <= min(MAX_PSF_ORDER, min(pixels.shape) - 1):
@@ -67,7 +73,7 @@ def fit_psf(
         raise _unfit(f"its pixels cannot determine order {order}", f"Choose an order from 0 to {limit}.")
     pixels, relative = filled_psf(pixels, weights)
     if not (oversampling == 1 if includes_pixel is None else includes_pixel):
-        pixels = add_pixel_response(pixels, oversampling)
+        pixels = with_pixel_response(pixels, oversampling)
     x, y, size, chi1, chi2 = adaptive_moments(pixels)
     if math.isnan(size):
         raise _unfit("it has no single resolved peak", "Give a background-free image of a star.")
@@ -97,6 +103,15 @@ def fit_psf(
     return PsfFit(model, (x, y), best.residual, model_size / size - 1, shape_error, pixels, model_image)
 
 
+def _positive_number(value: ArrayLike, name: str) -> float:
+    if str(unit_of(value) or "") not in ("", "pix"):
+        raise InputError(name, f"it is in {unit_of(value)}, not in pixels", "Give a plain number.")
+    number = plain_array(value, name)
+    if number.size != 1 or not 0 < number.item() < math.inf:
+        raise InputError(name, f"it is {number}", "Give one positive number.")
+    return number.item()
+
+
 def filled_psf(image: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The image at unit flux with masked pixels filled, and its relative weights. `weights` may be empty."""
     stamp = prepare_stamp(image, weights, 1.0, np.empty((0, 0)))
@@ -109,18 +124,6 @@ def filled_psf(image: Floats, weights: Floats) -> tuple[Floats, Floats]:
             raise _unfit("a mask near its centre is too wide to fill", "Give the image of another star.")
     relative = np.ones(image.shape) if stamp.weighting == UNIFORM else stamp.root_weight**2
     return stamp.data / stamp.data.sum(), relative
-
-
-def add_pixel_response(image: Floats, oversampling: float) -> Floats:
-    """Convolve with the square of one stamp pixel."""
-    ny, nx = image.shape
-    return _box_filter(ny, oversampling) @ image @ _box_filter(nx, oversampling)
-
-
-@lru_cache(maxsize=8)
-def _box_filter(count: int, width: float) -> Floats:
-    taps = np.fft.irfft(np.sinc(width * np.fft.rfftfreq(4 * count)))
-    return taps[np.abs(np.subtract.outer(np.arange(count), np.arange(count)))]
 
 
 def _choose_order(best_at: Callable[[int], _Trial], pixels: Floats, x: float, y: float) -> _Trial:

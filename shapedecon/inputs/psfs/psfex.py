@@ -5,16 +5,17 @@ from itertools import product
 
 import numpy as np
 
+from shapedecon.algebra.sampling import magnified
 from shapedecon.config.schema import Config
 from shapedecon.fits.file import FitsFile
 from shapedecon.fits.hdu import as_floats
 from shapedecon.fits.header import Header
 from shapedecon.fits.table import TableHdu
-from shapedecon.inputs.psfs.resampling import magnified
 from shapedecon.inputs.psfs.source import PositionalPsfs, check_psf_side
+from shapedecon.inputs.stamps.source import StampSource
 from shapedecon.inputs.wcs import header_from_lines
 from shapedecon.psf_field import combine
-from shapedecon.records import Floats, ImageStack, Integers, Objects, PsfBatch, PsfImages
+from shapedecon.records import Floats, ImageStack, Integers, Objects, PsfBatch, PsfImages, Table
 
 _POSITION = re.compile(r"([XY])[A-Z]*_IMAGE(_DBL)?")
 _CARD = re.compile(r"ACCEPTED|PSF_SAMP|PSFAXIS[12]|POL[A-Z]{3,4}[0-9]|POLNAXIS")
@@ -30,13 +31,17 @@ def _holds_cards(table: TableHdu) -> bool:
     return "PSF_SAMP" in table.names
 
 
+def _ccd_names(table: TableHdu) -> Table:
+    return np.char.upper(np.char.strip(table.column("CCDNAME").astype(str)))
+
+
 def _chips(fits: FitsFile, choice: str | None) -> list[tuple[TableHdu, int]]:
     """The table and row of each CCD. `choice` names an HDU, or a CCD of the Legacy Surveys."""
     tables = _models(fits)
     if choice is not None and "CCDNAME" in tables[0].names:
-        names = np.char.upper(np.char.strip(tables[0].column("CCDNAME").astype(str)))
-        if len(rows := np.flatnonzero(names == choice.upper())):
-            return [(tables[0], int(row)) for row in rows]
+        rows = np.flatnonzero(_ccd_names(tables[0]) == choice.upper()).tolist()
+        if rows:
+            return [(tables[0], row) for row in rows]
     tables = tables if choice is None else [fits.table(choice)]
     for table in tables:
         if not len(table):
@@ -112,6 +117,7 @@ class PsfexPsfs(PositionalPsfs):
         super().__init__(fits)
         chips = _chips(fits, hdu)
         self.chip_count = len(chips)
+        self._names = [_ccd_names(table)[row] for table, row in chips if "CCDNAME" in table.names]
         self._chips: dict[int, _ChipModel] = {}
         for number, (table, row) in enumerate(chips):
             header = _header(table, row)
@@ -134,9 +140,18 @@ class PsfexPsfs(PositionalPsfs):
             if model.sampling != self._sampling:
                 model.basis = magnified(model.basis, model.sampling / self._sampling)
 
+    def _pair_chips(self, stamps: StampSource) -> list[int] | None:
+        """By name where both files name their CCDs, and otherwise in order."""
+        hdus, chips = stamps.reader.fits.images, stamps.parent_chips
+        wanted = [hdus[chip.place].name for chip in chips if chip.among == len(hdus)]
+        if wanted and all(self._names.count(name) == 1 for name in wanted):
+            return [self._names.index(name) for name in wanted]
+        return super()._pair_chips(stamps)
+
     def at(self, rows: Integers, objects: Objects) -> PsfBatch:
-        chips = self._stamps.chips(rows) if self._stamps else np.zeros(len(rows), np.int64)
-        index, images = np.full(len(rows), -1), []
+        chips = self._models_of(rows)
+        index = np.full(len(rows), -1)
+        images: list[Floats] = []
         for chip in sorted(self._chips.keys() & set(chips.tolist())):
             model, on_chip = self._chips[chip], np.flatnonzero(chips == chip)
             if len(model.powers) == 1:

@@ -12,6 +12,7 @@ import numpy as np
 from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile
 from shapedecon.fits.hdu import Hdu
+from shapedecon.inputs.chips import entries_for
 from shapedecon.limits import MAX_PSF_SIDE
 from shapedecon.records import Integers, Objects, PsfBatch, PsfImages, PsfModels
 
@@ -33,6 +34,7 @@ class PsfSource(ABC):
         self.path, self._fits = fits.path, fits
         self.files: list[Path] = [fits.path]
         self.details: dict[str, str] = {}  # what is used from the file, for `inspect`
+        self.notes: list[str] = []  # warnings about what had to be assumed
         self._stamps: StampSource | None = None
 
     def __enter__(self) -> Self:
@@ -47,6 +49,7 @@ class PsfSource(ABC):
     def attach(self, stamps: StampSource) -> None:
         """Serve this input from now on. Raises InputError if the two do not fit together."""
         self._stamps = stamps
+        stamps.reader.notes.extend(self.notes)
 
     @abstractmethod
     def at(self, rows: Integers, objects: Objects) -> PsfBatch:
@@ -71,14 +74,18 @@ class ListedPsfs(PsfSource):
             raise InputError(self.path, cause, "Give one PSF, one for each object, or a PSF_ID column.")
 
     def at(self, rows: Integers, objects: Objects) -> PsfBatch:
-        unnamed = np.zeros(len(rows), np.int64) if self.count == 1 else np.asarray(rows, np.int64)
-        named = (objects.psf_id >= 0) & (self.count > 1 or self._is_table)
-        index = np.where(named, objects.psf_id, unnamed)
-        index[index >= self.count] = -1
-        if self.count == 1 or (self.count <= _SHARED_PSFS and named.all()):
+        index = self.members(rows, objects)
+        if self.count == 1 or (self.count <= _SHARED_PSFS and (objects.psf_id >= 0).all()):
             return usable_only(index, *self._all)
         members = np.unique(index[index >= 0])
         return usable_only(np.where(index < 0, -1, np.searchsorted(members, index)), *self.load(members))
+
+    def members(self, rows: Integers, objects: Objects) -> Integers:
+        """Each object's place in the list; -1 if it has none."""
+        unnamed = np.zeros(len(rows), np.int64) if self.count == 1 else np.asarray(rows, np.int64)
+        named = (objects.psf_id >= 0) & (self.count > 1 or self._is_table)
+        index = np.where(named, objects.psf_id, unnamed)
+        return np.where(index < self.count, index, -1)
 
     @cached_property
     def _all(self) -> Psfs:
@@ -90,15 +97,26 @@ class PositionalPsfs(PsfSource):
 
     chip_count = 1
     varies = True
+    _entries: list[int] | None = None  # for each CCD of the input, the number of its model
 
     def attach(self, stamps: StampSource) -> None:
         super().attach(stamps)
         if self.varies and not stamps.has_positions:
             cause = f"varies over the image, but {stamps.path} does not say where its objects lie"
             raise InputError(self.path, cause, "Add X_IMAGE and Y_IMAGE, or RA and DEC with input.wcs.")
-        if self.chip_count != stamps.chip_count:
+        self._entries = self._pair_chips(stamps)
+        if self._entries is None:
             cause = f"describes {self.chip_count} CCDs, but {stamps.path} has {stamps.chip_count}"
-            raise InputError(self.path, cause, "Give the PSF of the same CCDs; file[N] chooses one HDU.")
+            raise InputError(self.path, cause, "Give the PSF of the same CCDs; file[N] chooses one.")
+
+    def _pair_chips(self, stamps: StampSource) -> list[int] | None:
+        return entries_for(stamps.parent_chips, range(self.chip_count))
+
+    def _models_of(self, rows: Integers) -> Integers:
+        """The number of the model for each object's CCD."""
+        if self._stamps is None or self._entries is None:
+            return np.zeros(len(rows), np.int64)
+        return np.array(self._entries)[self._stamps.chips(rows)]
 
 
 def usable_only(index: Integers, models: PsfModels | None, images: PsfImages | None) -> PsfBatch:

@@ -1,13 +1,14 @@
 """Choose the window's scale for a run, and say where the PSFs or the stamps fall short of it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from shapedecon.measurement.calibration.galaxy import MIN_MARGIN
 from shapedecon.measurement.calibration.window import MAX_LOSS, Window, make_window
 from shapedecon.measurement.frame import PIXEL_FRAME
+from shapedecon.measurement.psf_flaws import adaptive_sigma, aliasing_bias, cut_wings_bias, noise_bias
 from shapedecon.measurement.psf_table import Psf
 from shapedecon.records import Floats
 
@@ -15,8 +16,10 @@ _PREFERRED_RATIO, _LOWEST_RATIO, _HIGHEST_RATIO = 1.8, 1.2, 4.0  # to the PSF's 
 _PREFERRED_MARGIN = 4.5  # window scales from the middle of a stamp to its edge
 _CHOSEN_LOSS, _MAX_NOISE_GAIN = 0.05 * MAX_LOSS, 15.0
 _SUPPORTED_SHARE = 0.95
-_MAX_MISSING_WINGS = 5e-4
-_MAX_FINE_TRANSFER = 0.05  # near the Nyquist frequency
+_MAX_WIDENING = 1.6  # against aliasing; it costs small galaxies S/N
+_HARMLESS_M, _HARMLESS_C = 1e-3, 4e-4
+_HARMLESS_ALIASING, _NEGLIGIBLE_ALIASING = 7e-4, 2e-4  # lower, since its estimate can be too small
+_PSFS_JUDGED = 8
 
 
 def choose_window(psfs: Sequence[Psf], stamp_sides: Floats, given: float | None) -> tuple[float, list[str]]:
@@ -24,7 +27,7 @@ def choose_window(psfs: Sequence[Psf], stamp_sides: Floats, given: float | None)
     if not psfs or not stamp_sides.size:
         return given or 3.0, []
     half_side = 0.5 * float(np.median(stamp_sides))
-    scale = given or _smallest_supported(psfs, half_side)
+    scale = given or _clear_of_aliasing(psfs, _smallest_supported(psfs, half_side), half_side)
     windows, warnings = _windows(psfs, scale), []
     remedy = "Raise calibration.sigma." if given is None else "Raise calibration.sigma, or leave it out."
     if unsupported := sum(not window.loss <= MAX_LOSS for window in windows):
@@ -40,21 +43,48 @@ def choose_window(psfs: Sequence[Psf], stamp_sides: Floats, given: float | None)
             f"Stamps of {2 * half_side:g} pixels are small for a {scale:g}-pixel window; "
             f"objects near their edges get CAL_FLAGS. Use at least {wanted} pixels."
         )
-    if np.median([_missing_wings(psf, scale) for psf in psfs]) > _MAX_MISSING_WINGS:
+    return scale, warnings + _flaw_warnings(psfs, scale)
+
+
+def _flaw_warnings(psfs: Sequence[Psf], scale: float) -> list[str]:
+    warnings = []
+    if abs(m := _mean_bias(cut_wings_bias, psfs, scale)) > _HARMLESS_M:
         warnings.append(
-            "The PSF image ends while its wings are still bright, which can bias the calibrated shear by "
-            f"more than 0.001. Use a PSF image of at least {math.ceil(10 * scale)} stamp pixels a side."
+            "The PSF image ends, or turns to zeros, while its wings are still bright. That is likely to bias "
+            f"the calibrated shear by about m = {m:+.1g}. "
+            f"Use a PSF image that has light over at least {math.ceil(12 * scale)} stamp pixels a side."
         )
-    if np.median([_fine_transfer(psf) for psf in psfs]) > _MAX_FINE_TRANSFER:
+    if abs(m := _mean_bias(aliasing_bias, psfs, scale)) > _HARMLESS_ALIASING:
         warnings.append(
-            "The pixels undersample the PSF, and aliasing can bias the calibrated shear by more than 0.001. "
-            "Combine dithered exposures on a finer grid."
+            "The PSF image is undersampled, and its aliasing can bias the calibrated shear by up to about "
+            f"m = {m:+.1g}. Use an oversampled PSF image; the galaxies can stay as they are."
         )
-    return scale, warnings
+    m, c = noise_bias(psfs, scale)
+    if m > _HARMLESS_M or c > _HARMLESS_C:
+        warnings.append(
+            "The PSF image is noisy. That is likely to bias the calibrated shear by about "
+            f"c = ±{c:.1g} and m = ±{m:.1g}. Use a PSF that is made from more or brighter stars."
+        )
+    return warnings
+
+
+def _mean_bias(bias: Callable[[Psf, float], float], psfs: Sequence[Psf], scale: float) -> float:
+    return float(np.mean([bias(psf, scale) for psf in psfs[:: math.ceil(len(psfs) / _PSFS_JUDGED)]]))
+
+
+def _clear_of_aliasing(psfs: Sequence[Psf], scale: float, half_side: float) -> float:
+    """A wider window sees less of an undersampled PSF's aliasing, but more of its cut wings."""
+    widest, biases = min(_MAX_WIDENING * scale, half_side / _PREFERRED_MARGIN), {}
+    while True:
+        aliasing = abs(_mean_bias(aliasing_bias, psfs, scale))
+        biases[scale] = aliasing + abs(_mean_bias(cut_wings_bias, psfs, scale))
+        scale = round(1.05 * scale, 2)
+        if aliasing < _NEGLIGIBLE_ALIASING or scale > widest:
+            return min(biases, key=biases.__getitem__)
 
 
 def _smallest_supported(psfs: Sequence[Psf], half_side: float) -> float:
-    size = float(np.median([(xx * yy - xy * xy) ** 0.25 for xx, xy, yy in (psf.moments for psf in psfs)]))
+    size = float(np.median([adaptive_sigma(psf) for psf in psfs]))
     first = max(min(_PREFERRED_RATIO * size, half_side / _PREFERRED_MARGIN), _LOWEST_RATIO * size)
     scale = first
     while scale < max(_HIGHEST_RATIO * size, 3.0):
@@ -67,20 +97,3 @@ def _smallest_supported(psfs: Sequence[Psf], half_side: float) -> float:
 
 def _windows(psfs: Sequence[Psf], scale: float) -> list[Window]:
     return [make_window(psf.image, float(scale), PIXEL_FRAME, np.empty((0, 0))) for psf in psfs]
-
-
-def _missing_wings(psf: Psf, scale: float) -> float:
-    """Roughly the light beyond the image's edge, as the order-2 windows would have seen it."""
-    pixels, scale = psf.image.pixels, scale / psf.image.sampling
-    y, x = np.indices(pixels.shape)
-    edge = np.ones(pixels.shape, bool)
-    edge[1:-1, 1:-1] = False
-    radius = np.hypot(x - psf.image.x, y - psf.image.y)[edge] / scale
-    return float((pixels[edge] * scale * radius * np.exp(-0.25 * radius**2)).sum() / pixels.sum())
-
-
-def _fine_transfer(psf: Psf) -> float:
-    """How much the PSF passes, along x and y, just below the stamps' Nyquist frequency."""
-    pixels, wavenumber = psf.image.pixels, 0.85 * math.pi * min(psf.image.sampling, 1.0)
-    profiles = pixels.sum(axis=0), pixels.sum(axis=1)
-    return max(abs(line @ np.exp(1j * wavenumber * np.arange(line.size))) / line.sum() for line in profiles)

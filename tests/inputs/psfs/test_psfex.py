@@ -2,8 +2,10 @@ import galsim
 import galsim.des
 import numpy as np
 import pytest
+from astropy.io import fits
 from numpy.testing import assert_allclose
 
+from shapedecon import Flag, load_config, read_catalog, run
 from shapedecon.errors import InputError
 from shapedecon.measurement.psf_fit import fit_psf
 from tests.inputs.samples import cube, ldac, native, psfex_hdu, psfs_of, table_hdu, write
@@ -69,3 +71,48 @@ def test_each_ccd_gets_its_own_model(tmp_path):
 def test_models_that_cannot_be_evaluated_are_named(tmp_path, cards, message):
     with pytest.raises(InputError, match=message):
         psfs_of(ldac(tmp_path / "a.fits"), write(tmp_path / "a.psf", psfex_hdu(**cards)))
+
+
+def test_a_ccd_without_stars_has_no_psf_and_stops_nothing(tmp_path):
+    dead = psfex_hdu(ACCEPTED=0, PSF_SAMP=0.0, POLNAXIS=0)
+    batch = psfs_of(ldac(tmp_path / "two.fits", chips=2), write(tmp_path / "a.psf", dead, psfex_hdu()))
+    assert batch.index.tolist() == [-1, -1, -1, 0, 1, 2]
+    tiles = [ldac(tmp_path / f"t{number}.fits") for number in (0, 1)]
+    write(tmp_path / "t0.psf", dead)
+    write(tmp_path / "t1.psf", psfex_hdu())
+    config = load_config(overrides=["order.fixed=2"])
+    run(tiles, "{dir}/{stem}.psf", output=tmp_path / "out.fits", config=config, workers=1)
+    assert (read_catalog(tmp_path / "out.fits").rows["FLAGS"] & Flag.NO_PSF > 0).tolist() == [
+        1,
+        1,
+        1,
+        0,
+        0,
+        0,
+    ]
+
+
+def test_ccds_may_differ_in_sampling(tmp_path):
+    hdus = [psfex_hdu(degree=0, PSF_SAMP=sampling) for sampling in (0.8, 1.1)]
+    images = psfs_of(ldac(tmp_path / "two.fits", chips=2), write(tmp_path / "a.psf", *hdus)).images
+    sizes = [galsim.Image(np.array(images.pixels[row])).FindAdaptiveMom().moments_sigma for row in (0, 1)]
+    assert np.multiply(sizes, images.sampling) == pytest.approx([0.8 * 1.3, 1.1 * 1.3], rel=3e-3)
+
+
+def test_the_legacy_surveys_keep_the_cards_in_padded_rows(tmp_path):
+    hdus = [psfex_hdu(degree=2), psfex_hdu(seed=1)]
+    names = [name for name in hdus[0].header if name.startswith(("POL", "PSF"))]
+    columns = {name.lower(): [hdu.header[name] for hdu in hdus] for name in names}
+    masks = np.zeros((2, 6, 13, 13), "f4")
+    masks[0, :, :9, :11], masks[1, :3, :9, :11] = (hdu.data["PSF_MASK"][0] for hdu in hdus)
+    path = write(tmp_path / "merged.fits", table_hdu("", psf_mask=masks, ccdname=["S1", "N12"], **columns))
+    (tmp_path / "a.csv").write_text("ID,X,Y\n1,7,5\n")
+    keys, image = (
+        {"catalog": str(tmp_path / "a.csv")},
+        write(tmp_path / "a.fits", fits.ImageHDU(cube(1)[0], name="N12")),
+    )
+    for name, hdu in ((path, hdus[1]), (f"{path}[s1]", hdus[0])):
+        expected = galsim.des.DES_PSFEx(str(write(tmp_path / "a.psf", hdu))).getPSFArray(
+            galsim.PositionD(7, 5)
+        )
+        assert_allclose(psfs_of(image, name, **keys).images.pixels[0], expected, atol=1e-7)
