@@ -1,5 +1,6 @@
 """What `psf fit` reads, and what it may replace."""
 
+import logging
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +18,8 @@ from shapedecon.inputs.stamps.opening import READERS
 from shapedecon.outputs.atomic import output_target, refuse_overwriting
 from shapedecon.records import PsfImages
 
+logger = logging.getLogger(__name__)
+
 
 def holds_stars(path: Path, config: Config) -> bool:
     """Whether the file is one of stamps, and not of plain images."""
@@ -32,6 +35,14 @@ def read_images(path: Path, config: Config) -> tuple[PsfImages, Path]:
     with open_psf(path, config) as source:
         if not isinstance(source, ImagePsfs):
             raise InputError(path, f"is a model already ({source.kind})", "Give it to `run` as --psf.")
+        for note in source.notes:
+            logger.warning("%s", note)
+        if (scale := source.unmatched_scale) and not source.notes:
+            logger.warning(
+                "The PSF has pixels of %.4g arcsec, so the output suits only stamps with such pixels "
+                "and the same axes. For other stamps set psf.stamp_scale, or give `run` the image itself.",
+                scale,
+            )
         return source.images(np.arange(source.count)), source.path
 
 

@@ -9,6 +9,8 @@ from shapedecon.fits.file import FitsFile
 from shapedecon.inputs.psfs.fitpsf import FitpsfPsfs
 from shapedecon.inputs.psfs.images import ImagePsfs
 from shapedecon.inputs.psfs.native import NativeField, NativePsfs
+from shapedecon.inputs.psfs.patches import CellPsfs, GridPsfs
+from shapedecon.inputs.psfs.piff import PiffPsfs
 from shapedecon.inputs.psfs.psfex import PsfexPsfs
 from shapedecon.inputs.psfs.source import PsfSource
 from shapedecon.inputs.recognition import describe_other
@@ -16,7 +18,12 @@ from shapedecon.inputs.stamps.source import StampSource
 
 __all__ = ["PsfSource", "open_psf", "psf_for"]
 
-READERS = (NativeField, NativePsfs, PsfexPsfs, FitpsfPsfs, ImagePsfs)
+READERS = (PiffPsfs, NativeField, NativePsfs, PsfexPsfs, FitpsfPsfs, CellPsfs, GridPsfs, ImagePsfs)
+_ARCHIVED = "holds its PSF only as an object that Rubin's software can draw"
+_EXPORT = (
+    "With that software, write psf.computeKernelImage(position) for each object into one FITS cube, "
+    "in the catalogue's order, and give it as --psf."
+)
 
 
 def open_psf(path: str | PathLike[str], config: Config) -> PsfSource:
@@ -25,9 +32,11 @@ def open_psf(path: str | PathLike[str], config: Config) -> PsfSource:
     fits = FitsFile(file)
     try:
         reader = next((reader for reader in READERS if reader.recognises(fits)), None)
+        if reader is ImagePsfs and _is_archive(fits) and not (hdu and fits.hdu(hdu) in fits.images):
+            raise InputError(file, _ARCHIVED, _EXPORT)
         other = describe_other(fits)
         if reader is None or (reader is ImagePsfs and other and not hdu):
-            remedy = "Give a PSF image, the output of `psf fit`, a PSFEx model or a DES fitpsf file."
+            remedy = "Give a PSF image, the output of `psf fit`, or a model of PSFEx, Piff or DES fitpsf."
             raise InputError(file, f"is {other}, not a PSF" if other else "holds no PSF", remedy)
         return reader(fits, config, hdu)
     except BaseException:
@@ -35,10 +44,18 @@ def open_psf(path: str | PathLike[str], config: Config) -> PsfSource:
         raise
 
 
+def _is_archive(fits: FitsFile) -> bool:
+    """An HSC or Rubin exposure, in the older format or the newer, with no image of its PSF."""
+    archived = "AR_HDU" in fits.header or "ARCHIVE_INDEX" in fits or "JSONADDR" in fits.header
+    return archived and len(fits.images) > 1 and all(image.name != "PSF" for image in fits.images)
+
+
 def psf_for(source: StampSource, psf_path: str | PathLike[str] | None, config: Config) -> PsfSource:
     """The PSFs of `source`: those of `psf_path`, which may be a pattern, or else its own."""
     psfs = source.embedded_psfs() if psf_path is None else open_psf(expand(psf_path, source.path), config)
     if psfs is None:
+        if _is_archive(source.reader.fits):
+            raise InputError(source.path, _ARCHIVED, _EXPORT)
         raise InputError(source.path, "carries no PSFs", "Name a PSF file with --psf.")
     try:
         psfs.attach(source)

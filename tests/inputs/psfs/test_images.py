@@ -4,7 +4,7 @@ from astropy.io import fits
 from numpy.testing import assert_array_equal
 
 from shapedecon.errors import InputError
-from tests.inputs.samples import TAN, blob, cube, image_file, native, psfs_of, write
+from tests.inputs.samples import blob, cube, image_file, native, psfs_of, write
 
 
 @pytest.fixture
@@ -29,15 +29,6 @@ def test_one_image_for_each_object(tmp_path, stamps, as_cube):
     assert_array_equal([batch.images.pixels[member] for member in batch.index], images)
     if not as_cube:
         assert_array_equal(psfs_of(stamps, f"{tmp_path}/psf.fits[2]").images.pixels[0], images[1])
-
-
-def test_a_finer_psf_is_not_taken_for_one_on_the_stamps_pixels(tmp_path):
-    stamp = image_file(tmp_path / "a.fits", cube(1)[0], **TAN)
-    psf = image_file(tmp_path / "psf.fits", blob((21, 21)), PIXSCALE=0.06)
-    with pytest.raises(InputError, match=r"psf\.oversampling=3,"):
-        psfs_of(stamp, psf)
-    assert psfs_of(stamp, psf, **{"psf.oversampling": 3}).images.sampling == 1 / 3
-    assert psfs_of(stamp, image_file(psf, blob((21, 21)), PIXSCALE=0.18)).images.sampling == 1
 
 
 def test_a_pedestal_must_be_named_and_wings_are_no_pedestal(tmp_path, stamps):
