@@ -189,7 +189,9 @@ def _fine_transfer(pixels: Floats) -> float:
 def _beyond_nyquist(pixels: Floats) -> float:
     """How much an image passes at 1.1 to 1.2 times the Nyquist frequency, which it shows on the diagonals."""
     y, x = np.indices(pixels.shape)
-    diagonals = (np.bincount(place.ravel(), pixels.ravel()) for place in (x + y, x + y[::-1]))
+    diagonals = (
+        np.bincount(place.ravel(), pixels.ravel()).astype(float) for place in (x + y, x - y + y.max())
+    )
     return max(float(_transfer(line, math.pi * np.array([0.78, 0.85])).max()) for line in diagonals)
 
 
