@@ -107,30 +107,31 @@ def _stamps(path: Path, config: Config, psf: Path | None) -> Finding:
             finding.facts["noise correlation"] = f"{correlation}, {nx} x {ny} lags"
         elif source.measures_noise:
             finding.facts["noise correlation"] = "measured on blank sky"
-        finding.facts["PSF"] = _paired_psfs(source, psf, config)
+        finding.facts["PSF"], psf_notes = _paired_psfs(source, psf, config)
+        finding.notes += psf_notes
         if len(repeated := duplicate_ids(source)):
             finding.notes.append(f"{len(repeated)} IDs are duplicates, such as {repeated[0]}.")
     return finding
 
 
-def _paired_psfs(source: StampSource, psf: Path | None, config: Config) -> str:
+def _paired_psfs(source: StampSource, psf: Path | None, config: Config) -> tuple[str, list[str]]:
+    """The PSFs in words, and their notes."""
     if psf is None:
         carried = carried_psfs(source)
         if carried is None:
-            return "none in the file; give --psf"
+            return "none in the file; give --psf", []
         carried.close()
     with psf_for(source, psf, config) as psfs:
         rows = source.sample(16)
         lacking = np.sum(psfs.at(rows, source.objects(rows)).index < 0)
         where = f", in {psfs.path}" if psf is None and psfs.path != source.path else ""
-        return (
-            psfs.kind + where + (f"; {lacking} of {len(rows)} sampled objects have none" if lacking else "")
-        )
+        missing = f"; {lacking} of {len(rows)} sampled objects have none" if lacking else ""
+        return psfs.kind + where + missing, psfs.notes
 
 
 def _psf(path: Path, config: Config) -> Finding:
     with open_psf(path, config) as psfs:
-        return Finding(psfs.kind, "--psf", psfs.details)
+        return Finding(psfs.kind, "--psf", psfs.details, [*psfs.notes])
 
 
 def _survey_images(fits: FitsFile, config: Config, psf: Path | None) -> list[Finding]:

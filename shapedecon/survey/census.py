@@ -121,9 +121,8 @@ class _Examiner:
             paths = [*stamps.files, *psfs.files, *([split_hdu(correlation)[0]] if correlation else [])]
             files = tuple(map(file_state, dict.fromkeys(map(absolute, paths))))
             named = absolute(correlation) if correlation else None
-            facts = TileFacts(
-                len(stamps), stamps.sky_frame, files, tuple(stamps.notes), named, stamps.measures_noise
-            )
+            notes = (*stamps.notes, *psfs.notes)
+            facts = TileFacts(len(stamps), stamps.sky_frame, files, notes, named, stamps.measures_noise)
             candidates = Candidates(self.config)
             if self.sample:
                 _collect(stamps, salt, candidates)

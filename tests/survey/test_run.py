@@ -293,3 +293,11 @@ def test_single_stamp_files_with_their_own_psfs(real_data, tmp_path):
         succeed("run", *words, *settings, "--output", tmp_path / name)
     assert read_catalog(tmp_path / "pattern").rows["ID"].tolist() == [f"image.{n}" for n in numbers]
     assert data_of(tmp_path / "pattern") == data_of(tmp_path / "paired") == data_of(tmp_path / "listed")
+
+
+def test_what_was_assumed_about_the_psf_is_a_warning(small):
+    fits.setval("psf.fits", "OVERSAMP", value=4)
+    config = load_config(None, ["psf.oversampling=1.1"])
+    run(["a.fits"], "psf.fits", output="out.fits", config=config, workers=1)
+    warnings = [note.text for note in read_catalog("out.fits").notes if note.level == "warning"]
+    assert any("psf.oversampling=1.1 is used" in text for text in warnings)

@@ -227,3 +227,16 @@ def test_the_noise_of_resampled_images_is_measured_unasked(tmp_path):
     assert_allclose(np.array(setup("wide")["noise_correlation"])[8, 8:11], [0.5, 0.25, 0], atol=0.02)
     assert "too little noisy blank sky" in setup("small")["warnings"][-1]
     assert "Only some inputs were resampled" in setup("small", "raw")["warnings"][-1]
+
+
+def test_cell_coadds_and_mer_tiles_bring_their_psfs(tmp_path):
+    (tmp_path / "two.csv").write_text("id,x,y\n1,10,40\n2,40,10\n")
+    cells = np.array([[blob((15, 15), sigma=1 + y + x / 2) for x in (0, 1)] for y in (0, 1)])
+    fits.append(coadd := rubin(tmp_path / "coadd.fits", "cells"), cells, fits.Header({"EXTNAME": "PSF"}))
+    tile = image_file(tmp_path / MER.format("BGSUB-MOSAIC-VIS", "3EA2F5"), SKY)
+    places = samples.table_hdu("", x=[10, 40], y=[40, 10], x_center=[8, 23], y_center=[8, 8])
+    mosaic = hdu("", np.hstack([cells[1, 0], cells[0, 1]]), STMPSIZE=15)
+    write(tmp_path / MER.format("GRID-PSF-VIS", "7333BC"), mosaic, places)
+    for path in (coadd, tile):
+        psfs = psfs_of(path, catalog="two.csv")
+        assert_array_equal([psfs.images.pixels[member] for member in psfs.index], cells[[1, 0], [0, 1]])

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import shapedecon
 from shapedecon.errors import InputError
-from shapedecon.inputs.stamps.opening import open_stamps
 from tests.inputs import samples
 from tests.inputs.samples import FIELD, TAN, configured, field_pixels, notes_of, per_object, read_all, write
 
@@ -57,10 +56,8 @@ def test_heads_maps_and_psfs_with_an_entry_for_each_ccd(tmp_path):
         assert (batch.weights[0] == 7).all()
     both = write(tmp_path / "a.psf", samples.psfex_hdu(seed=0), samples.psfex_hdu(seed=1))
     second = samples.psfs_of(path, f"{both}[2]", **CATALOG, hdu=3)
-    every = samples.psfs_of(path, both, **CATALOG)
-    assert_array_equal(every.images.pixels[every.index[0]], second.images.pixels[second.index[0]])
-    with open_stamps(path, configured(**CATALOG, hdu=3)) as source:
-        assert source.parent_chips == [(1, 2)]
+    for psfs in (samples.psfs_of(path, both, **CATALOG), samples.psfs_of(path, both, **CATALOG, hdu=3)):
+        assert_array_equal(psfs.images.pixels[psfs.index[0]], second.images.pixels[second.index[0]])
 
 
 def test_a_catalogue_of_one_hdu_has_the_number_1_throughout(tmp_path):
