@@ -121,8 +121,9 @@ class _Examiner:
             paths = [*stamps.files, *psfs.files, *([split_hdu(correlation)[0]] if correlation else [])]
             files = tuple(map(file_state, dict.fromkeys(map(absolute, paths))))
             named = absolute(correlation) if correlation else None
-            notes = (*stamps.notes, *psfs.notes)
-            facts = TileFacts(len(stamps), stamps.sky_frame, files, notes, named, stamps.measures_noise)
+            facts = TileFacts(
+                len(stamps), stamps.sky_frame, files, tuple(stamps.notes), named, stamps.measures_noise
+            )
             candidates = Candidates(self.config)
             if self.sample:
                 _collect(stamps, salt, candidates)

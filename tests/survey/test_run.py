@@ -19,6 +19,7 @@ from shapedecon.flags import Flag
 from shapedecon.outputs.catalog import iter_rows, read_catalog
 from shapedecon.survey import fingerprint, freshness
 from shapedecon.survey.run import run
+from tests.inputs.samples import blob, image_file
 from tests.survey.helpers import (
     PSF,
     ROOT,
@@ -296,8 +297,8 @@ def test_single_stamp_files_with_their_own_psfs(real_data, tmp_path):
 
 
 def test_what_was_assumed_about_the_psf_is_a_warning(small):
-    fits.setval("psf.fits", "OVERSAMP", value=4)
+    image_file("psf.fits", blob((21, 21)), OVERSAMP=4)
     config = load_config(None, ["psf.oversampling=1.1"])
     run(["a.fits"], "psf.fits", output="out.fits", config=config, workers=1)
     warnings = [note.text for note in read_catalog("out.fits").notes if note.level == "warning"]
-    assert any("psf.oversampling=1.1 is used" in text for text in warnings)
+    assert sum(text.count("psf.oversampling=1.1 is used") for text in warnings) == 1
