@@ -8,6 +8,11 @@ import galsim
 import numpy as np
 from astropy.io import fits
 
+from shapedecon import load_config
+from shapedecon.measurement.measurer import Measurer
+from shapedecon.measurement.setup import choose_setup
+from shapedecon.records import ImageStack, Objects, PsfBatch, PsfImages, StampBatch
+
 SIDE, PIXEL = 48, 0.2  # pixels; arcseconds
 MIDDLE = (SIDE - 1) / 2
 
@@ -112,3 +117,21 @@ def write_stamps(path, stamps, weights=None, **columns):
     if weights is not None:
         hdus.append(fits.ImageHDU(weights.astype(np.float32), name="WEIGHT"))
     fits.HDUList([*hdus, fits.BinTableHDU(table, name="OBJECTS")]).writeto(path, overwrite=True)
+
+
+def calibrator(sample, psf_image, *settings):
+    """A function from stamps and weights to rows with the calibrated shear alone, which is quick to measure.
+
+    Only this function uses shapedecon. The window is chosen once, for stamps like `sample`.
+    """
+    config = load_config(overrides=settings)
+
+    def inputs(stamps, weights=None, first_id=0):
+        objects = Objects.create(first_id + np.arange(len(stamps)), x=MIDDLE, y=MIDDLE, noise=1.0)
+        if weights is not None:
+            weights = ImageStack.from_cube(np.broadcast_to(weights, stamps.shape))
+        psfs = PsfBatch(np.zeros(len(stamps), int), images=PsfImages(ImageStack.from_images([psf_image])))
+        return StampBatch(objects, ImageStack.from_cube(stamps), weights), psfs
+
+    measurer = Measurer(config, choose_setup([inputs(sample)], config))
+    return lambda *given: measurer.measure(*inputs(*given), 2, np.inf, width_order=2, deconvolve=False)

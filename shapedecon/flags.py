@@ -58,6 +58,6 @@ class CalFlag(_Described):
     NO_DATA = 1, "the stamp, its PSF or its Jacobian is not usable"
     PSF_TOO_WIDE = 2, "the PSF cannot support the window"
     EDGE = 4, "the window reaches over the stamp's edge"
-    MASKED = 8, "too much of the window is masked"
+    MASKED = 8, "masked pixels near the object could bias its shear"
     CENTROID = 16, "a source above the S/N cut has no centre near the position"
     DISABLED = 32, "calibration was switched off"

@@ -91,8 +91,8 @@ class Objects:
 
 @dataclass(frozen=True)
 class StampBatch:
-    """Stamps with their objects. A pixel is masked if it is not finite, is at or below -1e29, or has a
-    weight that is not positive and finite; the measurement applies that rule, so readers need not."""
+    """Stamps with their objects. The measurement finds the masked pixels itself (`bad_pixels`), among them
+    those that are not finite, lie at or below -1e29, or have no positive weight. So readers need not."""
 
     objects: Objects
     pixels: ImageStack

@@ -7,6 +7,8 @@ import numpy as np
 from shapedecon.errors import InputError
 from shapedecon.records import Floats
 
+_POWER_OF_RMS = {"std": 1, "var": 2, "ivar": -2}  # by the `uncertainty_type` of astropy
+
 
 def plain_array(value: Any, name: str, unit: Any = None) -> Floats:
     """A new float64 array, with NaN wherever `value` is masked. `name` is for error messages.
@@ -29,6 +31,27 @@ def unit_of(value: Any) -> Any:
     if isinstance(value, np.ma.MaskedArray) and not hasattr(value, "unit"):
         value = value.data  # numpy.ma hides the unit of a Quantity
     return getattr(value, "unit", None)
+
+
+def stated_weights(stamps: Any, unit: Any) -> Floats | None:
+    """The inverse variance, for pixels in `unit`, that an `NDData` or a list of them carries."""
+    if isinstance(stamps, list | tuple):
+        each = [stated_weights(stamp, unit) for stamp in stamps]
+        if len({weights is None for weights in each}) > 1:
+            raise InputError("stamps", "only some have an uncertainty", "Give `noise` or `weights`.")
+        return np.array(each) if each and each[0] is not None else None
+    uncertainty = getattr(stamps, "uncertainty", None)
+    if uncertainty is None:
+        return None
+    power = _POWER_OF_RMS.get(getattr(uncertainty, "uncertainty_type", ""))
+    if power is None:
+        raise InputError("stamps", "their uncertainty is of no known kind", "Give `noise` or `weights`.")
+    own_unit = unit_of(uncertainty)
+    stated = plain_array(uncertainty.array, "the uncertainty")
+    if own_unit is not None and unit is not None:
+        stated = plain_array(stated * own_unit, "the uncertainty", unit**power)
+    with np.errstate(all="ignore"):
+        return np.broadcast_to(np.where(stated > 0, stated ** (-2 / power), 0.0), np.shape(stamps.data))
 
 
 def _plain(value: Any, name: str, unit: Any) -> Floats:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,9 +10,10 @@ from numpy.typing import ArrayLike
 from shapedecon.algebra.model import Shapelet
 from shapedecon.config.schema import Config
 from shapedecon.errors import ConfigError, InputError
+from shapedecon.measurement.array_input import plain_array, stated_weights, unit_of
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.setup import choose_setup
-from shapedecon.records import ImageStack, Objects, PsfBatch, PsfImages, PsfModels, StampBatch, Table
+from shapedecon.records import Floats, ImageStack, Objects, PsfBatch, PsfImages, PsfModels, StampBatch, Table
 
 
 def deconvolve(
@@ -31,20 +33,14 @@ def deconvolve(
     `psf` is a model or an image on the stamps' grid, with the pixel response. `noise` is the pixel rms and
     `weights` an inverse variance; with neither, the noise is estimated. `x` and `y` guess the centres.
     `ids` seed the calibration's noise, so they should differ between calls whose rows are averaged.
+    Masks and units of numpy and astropy arrays count, and so does the uncertainty of an `NDData`.
     There are no bins, and the shears are in the pixel frame.
     """
-    config, cube = config or Config(), np.array(stamps, dtype=np.float64, ndmin=3)
-    if cube.ndim != 3:
-        raise InputError("stamps", f"they have shape {cube.shape}", "Give one image or a cube of them.")
+    config = config or Config()
     if config.noise.correlation not in (None, "measure"):
         raise ConfigError("noise.correlation", "`deconvolve` reads no files", "Use `measure`, or call `run`.")
-    identifiers = np.arange(len(cube)) if ids is None else np.array(ids, ndmin=1)
-    batch = StampBatch(
-        Objects.create(identifiers, x=x, y=y, noise=noise),
-        ImageStack.from_cube(cube),
-        None if weights is None else ImageStack.from_cube(np.broadcast_to(weights, cube.shape)),
-    )
-    psfs = _one_psf(psf, len(cube))
+    batch = _as_batch(stamps, noise, weights, x, y, ids)
+    psfs = _one_psf(psf, len(batch))
     setup = choose_setup([(batch, psfs)], config)
     for warning in setup.warnings:
         logging.getLogger(__name__).warning("%s", warning)
@@ -53,12 +49,48 @@ def deconvolve(
     return measurer.measure(batch, psfs, order, alpha_max, width_order=measurer.coefficient_order(order))
 
 
+def _as_batch(stamps: Any, noise: Any, weights: Any, x: Any, y: Any, ids: Any) -> StampBatch:
+    cube, unit = plain_array(stamps, "stamps"), unit_of(stamps)
+    if cube.ndim > 3:
+        raise InputError("stamps", f"they have shape {cube.shape}", "Give one image or a cube of them.")
+    cube = np.array(cube, ndmin=3, copy=None)
+    for name, value in (("noise", noise), ("weights", weights)):
+        if unit is None and unit_of(value) is not None:
+            cause = f"this has the unit '{unit_of(value)}', but the stamps have none"
+            raise InputError(name, cause, "Give the stamps their unit, or give plain numbers.")
+    if noise is None and weights is None:
+        weights = stated_weights(stamps, unit)
+    identifiers = np.arange(len(cube)) if ids is None else np.array(ids, ndmin=1)
+    if identifiers.shape != (len(cube),):
+        raise InputError("ids", f"there are {identifiers.size} for {len(cube)} stamps", "Give one for each.")
+    weights = _spread_over(cube.shape, weights, "weights", None if unit is None else unit**-2)
+    objects = Objects.create(
+        identifiers,
+        x=_spread_over((len(cube),), x, "x", "pixel"),
+        y=_spread_over((len(cube),), y, "y", "pixel"),
+        noise=_spread_over((len(cube),), noise, "noise", unit),
+    )
+    stack = None if weights is None else ImageStack.from_cube(weights)
+    return StampBatch(objects, ImageStack.from_cube(cube), stack)
+
+
+def _spread_over(shape: tuple[int, ...], value: Any, name: str, unit: Any) -> Floats | None:
+    if value is None:
+        return None
+    numbers = plain_array(value, name, unit)
+    try:
+        return np.broadcast_to(numbers, shape)
+    except ValueError:
+        remedy = "Give a map of the noise as `weights`." if name == "noise" else f"Give shape {shape}."
+        raise InputError(name, f"shape {numbers.shape} does not fit the stamps", remedy) from None
+
+
 def _one_psf(psf: Shapelet | ArrayLike, count: int) -> PsfBatch:
     index = np.zeros(count, np.int64)
     if isinstance(psf, Shapelet):
         models = PsfModels(np.array([psf.scale]), np.array([psf.order]), psf.coeffs[None], np.array([np.nan]))
         return PsfBatch(index, models=models)
-    image = np.asarray(psf, dtype=np.float64)
+    image = plain_array(psf, "psf")
     if image.ndim != 2:
         raise InputError("psf", f"it has shape {image.shape}", "Give a Shapelet or one image.")
     return PsfBatch(index, images=PsfImages(ImageStack.from_images([image])))

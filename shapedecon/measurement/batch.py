@@ -54,6 +54,8 @@ class Options(NamedTuple):
     draws: int
     seed: np.uint64
     correlation: Floats  # empty for independent pixels
+    gain: float  # infinite if unknown
+    mask_flat: bool
 
 
 @kernel
@@ -77,7 +79,9 @@ def measure_batch(
         ny, nx = inputs.shapes[index, 0], inputs.shapes[index, 1]
         weights = inputs.weights[start:stop].reshape(ny, nx) if inputs.weights.size else np.empty((0, 0))
         pixels = inputs.pixels[start:stop].reshape(ny, nx)
-        stamp = prepare_stamp(pixels, weights, inputs.noise[index], options.correlation)
+        stamp = prepare_stamp(
+            pixels, weights, inputs.noise[index], options.correlation, options.gain, options.mask_flat
+        )
         if inputs.psf_rows[index] != psf_row:
             psf_row = inputs.psf_rows[index]
             psf = load_psf(table, psf_row)
@@ -94,7 +98,8 @@ def measure_batch(
         if stamp.good == 0:
             continue
 
-        source = locate(stamp, inputs.x[index], inputs.y[index], options.correlation)
+        x, y = inputs.x[index], inputs.y[index]
+        source = locate(stamp, x, y, options.correlation)
         row.FLAGS |= source.flags
         row.WARNINGS = _MASKED * (stamp.good < ny * nx) | _NOISE_ESTIMATED * stamp.noise_estimated
         row.SNR, row.SIZE, row.NOISE = source.snr, source.size, stamp.noise
@@ -110,9 +115,7 @@ def measure_batch(
             if window_for != (psf_row, frame.stretch, frame.skew):
                 window_for = (psf_row, frame.stretch, frame.skew)
                 window = make_window(psf.image, options.window_scale, frame, options.correlation)
-            x, y = (inputs.x[index], inputs.y[index]) if source.flags else (source.x, source.y)
-            if math.isnan(x + y):
-                x, y = 0.5 * (nx - 1), 0.5 * (ny - 1)
             key = mix(mix(options.seed, np.uint64(0)), inputs.keys[index])
-            reach = 0.0 if source.flags else 2.0 * source.size
-            calibrate(stamp, x, y, reach, window, frame, options.weighting, options.draws, key, row)
+            calibrate(
+                stamp, source, x, y, psf.image, window, frame, options.weighting, options.draws, key, row
+            )

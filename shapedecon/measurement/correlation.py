@@ -5,9 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
+from shapedecon.config.noise import NoiseConfig
 from shapedecon.errors import ConfigError
 from shapedecon.limits import MAX_CORRELATION_LAG
-from shapedecon.measurement.stamp import prepare_stamp
+from shapedecon.measurement.stamp import stamp_of
 from shapedecon.records import Floats, StampBatch
 
 _LAG = MAX_CORRELATION_LAG
@@ -24,13 +25,13 @@ def from_image(image: Floats) -> Floats:
     return _made_positive(padded[y - _LAG : y + _LAG + 1, x - _LAG : x + _LAG + 1] / padded[y, x])
 
 
-def from_blank_sky(batches: Iterable[StampBatch]) -> Floats:
+def from_blank_sky(batches: Iterable[StampBatch], keys: NoiseConfig) -> Floats:
     """The covariance in units of the variance that the input states, so it also corrects that variance."""
     products, pairs = np.zeros((2, 2 * _MEASURED_LAG + 1, 2 * _MEASURED_LAG + 1))
     for stamps in batches:
         for index in range(len(stamps)):
             if pairs.max() < _ENOUGH_BLANK_PIXELS:
-                values, blank = _blank_pixels(stamps, index)
+                values, blank = _blank_pixels(stamps, index, keys)
                 products += _autocorrelation(values * blank)
                 pairs += _autocorrelation(blank.astype(float))
     if pairs.min() < _FEWEST_BLANK_PIXELS or not products.max() > 0:
@@ -42,13 +43,11 @@ def from_blank_sky(batches: Iterable[StampBatch]) -> Floats:
     return _made_positive(np.pad(products / pairs, _LAG - _MEASURED_LAG))
 
 
-def _blank_pixels(stamps: StampBatch, index: int) -> tuple[Floats, NDArray[np.bool_]]:
+def _blank_pixels(stamps: StampBatch, index: int, keys: NoiseConfig) -> tuple[Floats, NDArray[np.bool_]]:
     """Pixels over their stated rms, and which of them are sky."""
     from scipy import ndimage
 
-    none = np.empty((0, 0))
-    weights = none if stamps.weights is None else np.array(stamps.weights[index])
-    stamp = prepare_stamp(np.array(stamps.pixels[index]), weights, float(stamps.objects.noise[index]), none)
+    stamp = stamp_of(stamps, index, keys)
     if stamp.good == 0:
         return np.zeros((1, 1)), np.zeros((1, 1), bool)
     values, good = (

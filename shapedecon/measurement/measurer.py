@@ -61,6 +61,8 @@ class Measurer:
             draws=config.calibration.noise_draws,
             seed=np.uint64(config.seed),
             correlation=setup.correlation_image(),
+            gain=float(config.noise.gain or np.inf),
+            mask_flat=config.noise.mask_flat,
         )
 
     def coefficient_order(self, highest_bin_order: int) -> int:

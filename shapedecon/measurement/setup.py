@@ -11,6 +11,7 @@ from shapedecon.errors import InputError
 from shapedecon.limits import MAX_CORRELATION_LAG, MAX_PSF_ORDER
 from shapedecon.measurement import correlation as noise_correlation
 from shapedecon.measurement.calibration.choice import choose_window
+from shapedecon.measurement.noise_check import noise_warnings
 from shapedecon.measurement.psf_choice import choose_psf_model, model_only_warnings, sample_psfs
 from shapedecon.records import Floats, PsfBatch, StampBatch
 
@@ -73,7 +74,7 @@ def choose_setup(
     if correlation is not None:
         covariance = noise_correlation.from_image(correlation)
     elif config.noise.correlation == "measure":
-        covariance = noise_correlation.from_blank_sky(stamps for stamps, _ in samples)
+        covariance = noise_correlation.from_blank_sky((stamps for stamps, _ in samples), config.noise)
 
     sides = np.concatenate([[], *(stamps.pixels.shapes.min(axis=1) for stamps, _ in samples)])
     sigma, window_warnings = choose_window(
@@ -81,5 +82,6 @@ def choose_setup(
     )
     if config.calibration.enabled:
         warnings += window_warnings + model_only_warnings([batch for _, batch in samples])
+    warnings += noise_warnings((stamps for stamps, _ in samples), config.noise)
     lags = tuple(tuple(float(f"{value:.6g}") for value in row) for row in covariance.round(9))
     return Setup(order, round(ratio, 4), sigma, lags, tuple(warnings))

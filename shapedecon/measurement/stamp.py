@@ -5,22 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shapedecon.config.noise import NoiseConfig
 from shapedecon.jit import kernel
+from shapedecon.measurement.bad_pixels import masked_pixels
 from shapedecon.measurement.inpainting import Filler, fill, plan_fill
 from shapedecon.measurement.noise_estimate import estimate_noise
+from shapedecon.measurement.variance import follows_pixels, split_variance, variance_from_neighbours
 from shapedecon.measurement.whitening import whiten, whitening_taps
-from shapedecon.records import Floats, Integers
+from shapedecon.records import Floats, Integers, StampBatch
 
 # How the pixels are weighted, from cheapest to dearest.
 UNIFORM, FEW_MASKED, UNEVEN, CORRELATED = range(4)
 
 _MIN_PIXELS = 16
-_MASK_VALUE = -1e29  # SExtractor writes -1e30
-_NEGLIGIBLE_WEIGHT = 1e-6  # of the mean: a pixel this noisy is interpolated like a masked one
 
 
 class Stamp(NamedTuple):
-    noise: float  # typical pixel rms, the unit of `data`
+    noise: float  # typical pixel rms of the sky, the unit of `data`
     noise_estimated: bool
     good: int  # unmasked pixels; 0 if the stamp cannot be used
     weighting: int
@@ -30,25 +31,45 @@ class Stamp(NamedTuple):
     total: float  # chi-squared of an empty model
     filler: Filler
     taps: Floats  # the whitening filter; empty unless CORRELATED
+    own_rms: Floats  # from each pixel's own value, where sources add noise; else empty
+
+
+def stamp_of(batch: StampBatch, index: int, keys: NoiseConfig) -> Stamp:
+    """One stamp of a batch, with its noise taken to be uncorrelated."""
+    none, noise = np.empty((0, 0)), float(batch.objects.noise[index])
+    weights = none if batch.weights is None else np.array(batch.weights[index])
+    gain = float(keys.gain or math.inf)
+    return prepare_stamp(np.array(batch.pixels[index]), weights, noise, none, gain, keys.mask_flat)
 
 
 @kernel
-def prepare_stamp(pixels: Floats, weights: Floats, noise: float, correlation: Floats) -> Stamp:
-    """`weights` and `correlation` may be empty, and `noise` NaN."""
+def prepare_stamp(
+    pixels: Floats,
+    weights: Floats,
+    noise: float,
+    correlation: Floats,
+    gain: float = math.inf,
+    mask_flat: bool = False,
+) -> Stamp:
+    """`weights` and `correlation` may be empty, and `noise` NaN. `NoiseConfig` describes the last two."""
     ny, nx = pixels.shape
-    size = ny * nx
-    raw, raw_weights = pixels.reshape(size), weights.reshape(weights.size)
-    weight, masked, mean_weight, even = _relative_weights(raw, raw_weights)
+    size, none = ny * nx, np.empty((0, 0))
+    raw, masked = pixels.reshape(size), masked_pixels(pixels, weights, mask_flat)
+    weight, mean_weight, even = _relative_weights(weights.reshape(weights.size), masked, size)
     good = size - masked.size
     if good < _MIN_PIXELS or _is_constant(raw, weight):
-        none = np.empty((0, 0))
-        return Stamp(math.nan, False, 0, UNIFORM, none, none, none, 0.0, plan_fill(masked[:0], 0, 0), none)
+        filler = plan_fill(masked[:0], 0, 0)
+        return Stamp(math.nan, False, 0, UNIFORM, none, none, none, 0.0, filler, none, none)
 
     estimated = weights.size == 0 and not 0.0 < noise < math.inf
     if estimated:
         noise = estimate_noise(pixels, weight)
     elif weights.size:
         noise = 1.0 / math.sqrt(mean_weight)
+    own_rms = none
+    if gain < math.inf or (not even and follows_pixels(pixels, weight.reshape(ny, nx))):
+        weight, even = weight if weight.size else np.ones(size), False
+        noise, own_rms = _with_source_noise(pixels, weight.reshape(ny, nx), noise, gain)
     data, unit = np.empty(size), 1.0 / noise
     for i in range(size):
         data[i] = raw[i] * unit
@@ -58,7 +79,7 @@ def prepare_stamp(pixels: Floats, weights: Floats, noise: float, correlation: Fl
 
     if correlation.size and weight.size == 0:
         weight = np.ones(size)
-    roots, weighted, taps = weight, data, np.empty((0, 0))
+    roots, weighted, taps = weight, data, none
     weighting = UNIFORM
     if weight.size:
         weighting = (
@@ -74,10 +95,8 @@ def prepare_stamp(pixels: Floats, weights: Floats, noise: float, correlation: Fl
         weighted = whiten(taps, nx, weighted.reshape(1, size), 0, 0).reshape(size)
     total = np.dot(weighted, weighted)
     good *= total < math.inf
-    white = weighted.reshape(ny, nx)
-    return Stamp(
-        noise, estimated, good, weighting, image, roots.reshape(rows, nx), white, total, filler, taps
-    )
+    root_weight, white = roots.reshape(rows, nx), weighted.reshape(ny, nx)
+    return Stamp(noise, estimated, good, weighting, image, root_weight, white, total, filler, taps, own_rms)
 
 
 @kernel
@@ -85,7 +104,8 @@ def with_equal_weights(stamp: Stamp) -> Stamp:
     """The filled stamp as if it had no weights and no masks, which is far quicker to fit."""
     none, flat = np.empty((0, 0)), stamp.data.reshape(stamp.data.size)
     filler, total = plan_fill(stamp.filler.masked[:0], 0, 0), np.dot(flat, flat)
-    return Stamp(stamp.noise, False, flat.size, UNIFORM, stamp.data, none, stamp.data, total, filler, none)
+    data = stamp.data
+    return Stamp(stamp.noise, False, flat.size, UNIFORM, data, none, data, total, filler, none, none)
 
 
 @kernel
@@ -106,41 +126,42 @@ def weights_are_mild(stamp: Stamp) -> bool:
 
 
 @kernel
-def _relative_weights(raw: Floats, weights: Floats) -> tuple[Floats, Integers, float, bool]:
-    """Weights over their mean (empty if all are 1), masked pixels, that mean, and if the rest are equal."""
-    size = raw.size
-    irregular = 0
-    for i in range(size):
-        irregular += not ((raw[i] > _MASK_VALUE) & (raw[i] < math.inf))
-    level = weights[0] if weights.size else 1.0
+def _relative_weights(weights: Floats, masked: Integers, size: int) -> tuple[Floats, float, bool]:
+    """Weights over their mean (empty if all are 1), that mean, and if the unmasked ones are equal."""
+    first = 0
+    while first < masked.size and masked[first] == first:
+        first += 1
+    level, unequal = weights[first] if first < weights.size else 1.0, 0
     for i in range(weights.size):
-        irregular += weights[i] != level
-    if irregular == 0 and 0.0 < level < math.inf:
-        return np.empty(0), np.empty(0, np.int64), level, True
-
-    # Each loop does one simple thing, so that the compiler can vectorise most of them.
-    weight, good = np.empty(size), 0
-    for i in range(size):
-        value = weights[i] if weights.size else 1.0
-        usable = (raw[i] > _MASK_VALUE) & (raw[i] < math.inf) & (value > 0.0) & (value < math.inf)
-        weight[i] = value if usable else 0.0
-        good += usable
-    total = np.dot(weight, np.ones(size))
-    floor, masked, count = _NEGLIGIBLE_WEIGHT * total / max(good, 1), np.empty(size, np.int64), 0
-    for i in range(size):
-        if weight[i] <= floor:
-            weight[i], masked[count] = 0.0, i
-            count += 1
-        else:
-            level = weight[i]
-    equal = 0
-    for i in range(size):
-        equal += weight[i] == level
-    even = equal == size - count
-    mean = level if even else total / max(size - count, 1)
+        unequal += weights[i] != level
+    if unequal == masked.size == 0:
+        return np.empty(0), level, True
+    weight = weights.copy() if weights.size else np.ones(size)
+    for pixel in masked:
+        unequal -= weight[pixel] != level
+        weight[pixel] = 0.0
+    mean = np.dot(weight, np.ones(size)) / (size - masked.size) if unequal else level
     for i in range(size):
         weight[i] /= mean
-    return weight, masked[:count], mean, even
+    return weight, mean, unequal == 0
+
+
+@kernel
+def _with_source_noise(pixels: Floats, weight: Floats, noise: float, gain: float) -> tuple[float, Floats]:
+    """The sky's rms and `Stamp.own_rms`. `weight` is changed to fit with, and to that rms from `noise`."""
+    variance = split_variance(pixels, weight, gain * noise * noise)
+    smooth, own_rms = variance_from_neighbours(variance), np.empty(pixels.shape)
+    ny, nx = pixels.shape
+    count = sky_weight = 0.0
+    for sky in variance.sky.flat:
+        count += sky > 0.0
+        sky_weight += 1.0 / sky if sky > 0.0 else 0.0
+    unit = count / sky_weight
+    for y in range(ny):
+        for x in range(nx):
+            weight[y, x] = unit / smooth[y, x] if smooth[y, x] > 0.0 else 0.0
+            own_rms[y, x] = math.sqrt(max(variance.sky[y, x] + variance.source[y, x], 0.0) / unit)
+    return noise * math.sqrt(unit), own_rms
 
 
 @kernel

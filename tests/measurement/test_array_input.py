@@ -1,13 +1,24 @@
 import numpy as np
 import pytest
 from astropy import units
-from astropy.nddata import CCDData, NDData
+from astropy.nddata import (
+    CCDData,
+    InverseVariance,
+    NDData,
+    StdDevUncertainty,
+    UnknownUncertainty,
+    VarianceUncertainty,
+)
 from astropy.table import MaskedColumn
 from astropy.utils.masked import Masked
 
+from shapedecon import deconvolve
 from shapedecon.errors import InputError
 from shapedecon.measurement.array_input import plain_array
+from tests.measurement.helpers import MOFFAT, draw
 
+PSF_IMAGE = draw(MOFFAT)
+STAMPS = 3000 * draw(MOFFAT.dilate(1.4)) + np.random.default_rng(1).normal(0, 2, (2, 48, 48))
 VALUES = np.arange(6).reshape(2, 3)
 MASK = VALUES == 4
 MASKED = {
@@ -54,3 +65,46 @@ def test_a_list_takes_its_first_unit():
 def test_what_is_no_array_is_refused(value, words):
     with pytest.raises(InputError, match=words):
         plain_array(value, "stamps")
+
+
+def measured(stamps, psf=PSF_IMAGE, **arguments):
+    rows = deconvolve(stamps, psf, order=2, **arguments)
+    return np.array([rows[name] for name in ("FLUX", "NOISE", "G1_ERR", "CAL_E1", "WARNINGS")])
+
+
+def test_deconvolve_honours_masks_and_units():
+    hot, psf_hot = np.zeros((2, *STAMPS.shape), bool)
+    hot[:, 25, 27] = psf_hot[0, 22, 24] = True
+    expected = pytest.approx(measured(np.where(hot, np.nan, STAMPS), noise=2.0), rel=1e-6)
+    spoilt, jansky = STAMPS + 6000 * hot, units.Jy
+    assert measured(np.ma.array(spoilt, mask=hot), noise=2.0) == expected
+    assert measured(spoilt, weights=Masked(np.full(hot.shape, 0.25), mask=hot)) == expected
+    assert measured(Masked(spoilt * jansky, mask=hot), noise=2000 * units.mJy) == expected
+    assert measured(spoilt * jansky, weights=0.25e-6 * ~hot / units.mJy**2) == expected
+    for uncertainty in (
+        StdDevUncertainty(np.full((48, 48), 2000.0), unit="mJy"),
+        VarianceUncertainty(np.full((48, 48), 4.0)),
+        InverseVariance(np.full((48, 48), 0.25)),
+    ):
+        ccds = [CCDData(pixels, mask=hot[0], unit=jansky, uncertainty=uncertainty) for pixels in spoilt]
+        assert measured(ccds) == expected
+    psf = np.ma.array(PSF_IMAGE + psf_hot[0], mask=psf_hot[0])
+    assert measured(STAMPS, psf, noise=2.0) == pytest.approx(measured(STAMPS, psf.filled(np.nan), noise=2.0))
+    assert measured(STAMPS, noise=np.ma.masked_all(2)) == pytest.approx(measured(STAMPS))
+
+
+@pytest.mark.parametrize(
+    ("stamps", "arguments", "words"),
+    [
+        (STAMPS * units.Jy, {"noise": 2 * units.s}, "noise: the unit 's' cannot be converted to 'Jy'"),
+        (STAMPS * units.Jy, {"weights": 2 / units.Jy}, "weights: the unit '1 / Jy' cannot"),
+        (STAMPS, {"noise": 2 * units.Jy}, "the stamps have none"),
+        (STAMPS, {"x": 2 * units.arcsec}, "x: the unit 'arcsec' cannot"),
+        (STAMPS, {"noise": np.ones((48, 48))}, "as `weights`"),
+        (STAMPS, {"ids": [1]}, "1 for 2 stamps"),
+        (NDData(STAMPS, uncertainty=UnknownUncertainty(STAMPS)), {}, "no known kind"),
+    ],
+)
+def test_deconvolve_refuses_what_does_not_go_with_the_stamps(stamps, arguments, words):
+    with pytest.raises(InputError, match=words):
+        measured(stamps, **arguments)

@@ -7,7 +7,7 @@ import numpy as np
 from shapedecon.records import Floats, ImageStack, Integers, StampBatch
 
 MASKED_BELOW = -1e29
-_CLIP_SIGMAS = 3.0
+_CLIP_SIGMAS, _GAP_SIGMAS = 3.0, 4.0
 _NOISE_TOLERANCE = 1.3
 _QUARTILES_TO_SIGMA = 1 / 1.349
 
@@ -22,8 +22,18 @@ def border_levels(pixels: ImageStack, weights: ImageStack | None = None) -> tupl
         usable = np.isfinite(values) & (values > MASKED_BELOW)
         if weights is not None:
             usable &= np.isfinite(weights.values[places]) & (weights.values[places] > 0)
-        levels[members], scatters[members] = clipped_means(np.where(usable, values, np.nan))
+        levels[members], scatters[members] = clipped_means(_without_gaps(np.where(usable, values, np.nan)))
     return levels, scatters
+
+
+def _without_gaps(values: Floats) -> Floats:
+    """Zeros in a row whose other values lie far from zero are gaps in the sky, and become NaN."""
+    rows = np.flatnonzero((values == 0).any(axis=1))
+    others = np.where(values[rows] == 0, np.nan, values[rows])
+    levels, scatters = clipped_means(others)
+    has_sky = (scatters > 0) & (np.abs(levels) > _GAP_SIGMAS * scatters)
+    values[rows[has_sky]] = others[has_sky]
+    return values
 
 
 def clipped_means(values: Floats) -> tuple[Floats, Floats]:

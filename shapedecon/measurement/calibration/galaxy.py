@@ -19,17 +19,20 @@ from shapedecon.measurement.calibration.estimator import (
     add_estimate,
     step_to_peak,
 )
+from shapedecon.measurement.calibration.mask_bias import mask_biases_shear
 from shapedecon.measurement.calibration.modes import filtered_modes
 from shapedecon.measurement.calibration.noise import mix, turned_noise_modes
 from shapedecon.measurement.calibration.window import MAX_LOSS, Window
 from shapedecon.measurement.fourier import transform
 from shapedecon.measurement.frame import Frame, turn_to_sky
+from shapedecon.measurement.locate import Source
+from shapedecon.measurement.psf_table import PsfImage
 from shapedecon.measurement.stamp import Stamp
 from shapedecon.records import Floats
 
 MIN_MARGIN = 3.5  # window scales between the centre and the stamp's edge
 _NEAR_PEAK, _CLEAR_SNR = 0.3, 3.0
-_MAX_MASKED, _MAX_IN_HOLES = 0.4, 0.01  # shares of the window
+_SAME_PLACE = 0.6  # pixels
 _PSF_TOO_WIDE, _EDGE = int(CalFlag.PSF_TOO_WIDE), int(CalFlag.EDGE)
 _MASKED, _CENTROID = int(CalFlag.MASKED), int(CalFlag.CENTROID)
 
@@ -37,9 +40,10 @@ _MASKED, _CENTROID = int(CalFlag.MASKED), int(CalFlag.CENTROID)
 @kernel
 def calibrate(
     stamp: Stamp,
-    x: float,
-    y: float,
-    reach: float,
+    source: Source,
+    given_x: float,
+    given_y: float,
+    psf: PsfImage,
     window: Window,
     frame: Frame,
     weighting: Weighting,
@@ -47,14 +51,21 @@ def calibrate(
     key: np.uint64,
     row: Any,
 ) -> None:
-    """The fixed origin is (x, y), or a peak of the window's flux within `reach` pixels of it."""
+    """The fixed origin is the window's peak near `source`; if there is no source, the given position."""
     ny, nx = stamp.data.shape
     if not window.loss <= MAX_LOSS:
         row.CAL_FLAGS = _PSF_TOO_WIDE
         return
+    if math.isnan(given_x + given_y):
+        given_x, given_y = 0.5 * (nx - 1), 0.5 * (ny - 1)
+    x, y, reach = (given_x, given_y, 0.0) if source.flags else (source.x, source.y, 2.0 * source.size)
     signal, x, y = _modes_near_peak(stamp, x, y, reach, window, frame)
+    # The measured centre leans a little on the galaxy's shape and on the fill. The given one cannot.
+    place = (given_x, given_y) if max(abs(x - given_x), abs(y - given_y)) < _SAME_PLACE else (x, y)
     row.CAL_FLAGS = _EDGE * (not min(x, nx - 1 - x, y, ny - 1 - y) + 0.5 >= MIN_MARGIN * window.scale)
-    row.CAL_FLAGS |= _MASKED * _too_masked(stamp, x, y, window.scale)
+    row.CAL_FLAGS |= _MASKED * mask_biases_shear(
+        stamp.filler, (ny, nx), place[0], place[1], psf, window, frame
+    )
     if row.CAL_FLAGS:
         return
     result = np.zeros(7)
@@ -100,15 +111,3 @@ def _rescale(modes: Floats, factor: float) -> None:
     for n2 in range(modes.shape[0]):
         for n1 in range(modes.shape[1]):
             modes[n2, n1] *= factor
-
-
-@kernel
-def _too_masked(stamp: Stamp, x: float, y: float, scale: float) -> bool:
-    nx, filler = stamp.data.shape[1], stamp.filler
-    masked = in_holes = 0.0
-    for i in range(filler.masked.size):
-        distance_squared = (filler.masked[i] % nx - x) ** 2 + (filler.masked[i] // nx - y) ** 2
-        share = math.exp(-0.5 * distance_squared / scale**2) / (2.0 * math.pi * scale**2)
-        masked += share
-        in_holes += share * filler.in_hole[i]
-    return masked > _MAX_MASKED or in_holes > _MAX_IN_HOLES

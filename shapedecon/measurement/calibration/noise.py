@@ -50,7 +50,10 @@ def turned_noise_modes(
         image = white_noise(key, ny * nx, 1.0).reshape(ny, nx)
         for row in range(ny):
             for column in range(nx):
-                image[row, column] /= stamp.root_weight[row, column]
+                if stamp.own_rms.size:
+                    image[row, column] *= stamp.own_rms[row, column]
+                else:
+                    image[row, column] /= stamp.root_weight[row, column]
         fill(stamp.filler, image)
         spectrum = transform(image, x, y, window.scale, frame)
     modes = filtered_modes(spectrum, window.noise_filter, window.scale)

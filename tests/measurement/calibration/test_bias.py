@@ -79,19 +79,6 @@ def test_shears_are_on_the_sky_under_any_jacobian(matrix):
         assert on_sky[name] == pytest.approx(upright[name], abs=0.003 if "PSF" in name else 0.02)
 
 
-def test_a_bad_column_anywhere():
-    rng = np.random.default_rng(4)
-    weights = np.repeat(1e14 * (1 - np.eye(48))[:, None, :], 4, axis=0)
-
-    def shear_of(g):
-        stamps = np.tile(ring(GALAXY, MOFFAT, g, rng), (48, 1, 1)) + (weights == 0)
-        return calibrated_shear(
-            measure(batch(stamps, weights), psf_images([draw(MOFFAT)], [0] * 192), deconvolve=False)
-        )
-
-    assert_unbiased(shear_of)
-
-
 @pytest.mark.parametrize("correlated", [False, True])
 def test_noise_bias_is_removed(correlated):
     rng, count = np.random.default_rng(5), 4000 if correlated else 12000
