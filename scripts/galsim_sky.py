@@ -122,7 +122,7 @@ def write_stamps(path, stamps, weights=None, **columns):
 def calibrator(sample, psf_image, *settings):
     """A function from stamps and weights to rows with the calibrated shear alone, which is quick to measure.
 
-    Only this function uses shapedecon. The window is chosen once, for stamps like `sample`.
+    The window is chosen once, for stamps like `sample`.
     """
     config = load_config(overrides=settings)
 

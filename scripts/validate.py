@@ -108,14 +108,24 @@ def ratio_estimate(shapes, responses):
     return *(shapes.sum(axis=0) / responses.sum(axis=0)), scatter
 
 
-def our_estimates(block, stamps, folder):
+def our_rows(block, stamps, folder):
     x, y = sky.windowed_centroids(stamps)
     columns = {"ID": block.ids, "MAG": 30 - 2.5 * np.log10(block.flux.repeat(4)), "PSF_ID": block.psf_ids}
     paths = [folder / name for name in ("stamps.fits", "psf.fits", "catalog.fits")]
     sky.write_stamps(paths[0], stamps, block.weights, X=x, Y=y, **columns)
     fits.writeto(paths[1], np.array([sky.draw(psf) for psf in block.psfs]).squeeze(), overwrite=True)
     shapedecon.run([paths[0]], paths[1], output=paths[2], workers=1, force=True)
-    rows = shapedecon.read_catalog(paths[2]).rows
+    return shapedecon.read_catalog(paths[2]).rows
+
+
+def flag_broken_rings(catalogs):
+    """The shapes in a ring that lacks a member do not cancel, and would swamp a test with little noise."""
+    broken = np.any([rows["CAL_FLAGS"].reshape(-1, 4) for rows in catalogs], axis=(0, 2)).repeat(4)
+    for rows in catalogs:
+        rows["CAL_FLAGS"][broken] |= shapedecon.CalFlag.MASKED
+
+
+def our_estimates(rows):
     kept = (rows["CAL_FLAGS"] == 0)[:, None]
     shapes = np.where(kept, np.column_stack([rows["CAL_E1"], rows["CAL_E2"]]), 0)
     responses = np.where(kept, np.column_stack([rows["CAL_R11"], rows["CAL_R22"]]), 0)
@@ -145,23 +155,26 @@ def peer_estimates(block, stamps, fpfs_settings):
 
 
 def measure_block(case, fpfs_settings, seed):
-    """For each estimator: m1, m2, c1, c2, and the scatter a galaxy."""
+    """For each estimator: m1, m2, c1, c2, the scatter a galaxy, and the share of our rows that are kept."""
     # The wings of the brightest galaxies would draw warnings that the sky is noisier than stated.
     logging.disable(logging.NOTSET if case.noisy else logging.WARNING)
     block, results = Block(case, seed), defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
-        for index in range(len(SHEARS)):
-            stamps = block.stamps(index)
-            estimates = our_estimates(block, stamps, Path(folder))
-            if case.with_peers:
-                estimates |= peer_estimates(block, stamps, fpfs_settings)
-            for name, estimate in estimates.items():
-                results[name].append(estimate)
+        catalogs = [our_rows(block, block.stamps(index), Path(folder)) for index in range(len(SHEARS))]
+    kept = np.mean([rows["CAL_FLAGS"] == 0 for rows in catalogs])
+    if case.masked and not case.noisy:
+        flag_broken_rings(catalogs)
+    for index, rows in enumerate(catalogs):
+        estimates = our_estimates(rows)
+        if case.with_peers:
+            estimates |= peer_estimates(block, block.stamps(index), fpfs_settings)
+        for name, estimate in estimates.items():
+            results[name].append(estimate)
     biases = {}
     for name, rows in results.items():
         g = np.array(rows)
         m1, m2 = (g[0, 0] - g[1, 0]) / (2 * SHEAR) - 1, (g[2, 1] - g[3, 1]) / (2 * SHEAR) - 1
-        biases[name] = (m1, m2, *g[:, :2].mean(axis=0), g[:, 2].mean())
+        biases[name] = (m1, m2, *g[:, :2].mean(axis=0), g[:, 2].mean(), kept)
     return biases
 
 
@@ -187,7 +200,7 @@ def main():
     if not (sky.real_data_folder() / "aegis").is_dir():
         sys.exit(f"{sky.real_data_folder()} holds no aegis/. Set SHAPEDECON_TEST_DATA to the real data.")
     heads = "m1 / 1e-3 | m2 / 1e-3 | c1 / 1e-4 | c2 / 1e-4"
-    print(f"| case | stamps | {heads} | target | m of G |\n|{'---|' * 8}", flush=True)
+    print(f"| case | stamps | {heads} | target | m of G | kept |\n|{'---|' * 9}", flush=True)
     passed, comparison = True, []
     with ProcessPoolExecutor(default_workers()) as pool:
         for case in cases:
@@ -201,7 +214,8 @@ def main():
             met = meets_targets(case, *stats[CALIBRATED])
             count = len(SHEARS) * case.blocks * case.rings * 4 * case.repeats
             row = case.title, f"{count:,}", cells(*stats[CALIBRATED]), "met" if met else "MISSED"
-            print("|", " | ".join(row), f"| {stats[QUADRUPOLE][0][:2].mean():+.2f} |", flush=True)
+            others = f"{stats[QUADRUPOLE][0][:2].mean():+.2f}", f"{stats[CALIBRATED][0][5]:.1%}"
+            print("|", " | ".join(row + others), "|", flush=True)
             passed &= met
             if case.with_peers:
                 passed &= stats[CALIBRATED][0][4] < stats[FPFS][0][4]
