@@ -19,7 +19,8 @@ LAYERS = {
     "inputs": {"algebra", "config", "fits"},
     "outputs": {"algebra", "config", "fits"},
     "measurement": {"algebra", "config", "jit"},
-    "survey": {"config", "fits", "inputs", "measurement", "outputs"},
+    "survey": {"config", "fits", "inputs", "measurement", "outputs", "stars"},
+    "stars": {"algebra", "config", "fits", "inputs", "measurement", "outputs"},
 }
 
 

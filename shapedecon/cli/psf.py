@@ -85,11 +85,11 @@ def fit(
 
 
 def _fit_images(path: Path, output: Path, config: "Config", workers: int | None) -> str:
+    from shapedecon.cli.psf_summary import images_summary
     from shapedecon.outputs.atomic import refuse_overwriting
     from shapedecon.outputs.psf_file import write_psf
     from shapedecon.stars.files import read_images
     from shapedecon.stars.images import ImageModel, fit_images, models_of
-    from shapedecon.stars.summary import images_summary
     from shapedecon.survey.resources import default_workers
 
     images, file = read_images(path, config)
@@ -107,11 +107,11 @@ def _fit_images(path: Path, output: Path, config: "Config", workers: int | None)
 def _fit_stars(path: Path, output: Path, config: "Config", options: dict[str, Any]) -> str:
     import numpy as np
 
+    from shapedecon.cli.psf_summary import field_summary
     from shapedecon.inputs.stamps.opening import open_stamps
     from shapedecon.outputs.atomic import refuse_overwriting
     from shapedecon.outputs.psf_file import write_psf
     from shapedecon.stars.field import fit_field
-    from shapedecon.stars.summary import field_summary
 
     with open_stamps(path, config) as source:
         refuse_overwriting(output, source.files)

@@ -15,10 +15,10 @@ from shapedecon.flags import Warn
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.scale_bound import infer_alpha_max
 from shapedecon.measurement.setup import choose_setup
+from shapedecon.pool import WorkerLostError, as_completed
 from shapedecon.records import Floats, PsfBatch, StampBatch, Table
 from shapedecon.simulation.kernels import KERNELS
 from shapedecon.simulation.rings import RING_ORDER, Rings
-from shapedecon.survey.pool import WorkerLostError, as_completed
 
 MODERATE_NOISE, HIGH_NOISE = 1e-4, 1e-3
 _NEAR = 0.25

@@ -12,8 +12,8 @@ from shapedecon.algebra.indexing import mode_count
 from shapedecon.algebra.model import Shapelet
 from shapedecon.errors import InputError
 from shapedecon.measurement.psf_fit import PsfFit, fit_psf
+from shapedecon.pool import parallel_map
 from shapedecon.records import PsfImages, PsfModels
-from shapedecon.survey.pool import parallel_map
 
 _IMAGES_A_TASK = 32
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic
 
+from shapedecon import pool
 from shapedecon.config.tile import Tile
 from shapedecon.errors import InputError, OutputError, ShapedeconError
-from shapedecon.survey import pool
+from shapedecon.pool import Result, Task
 from shapedecon.survey.cluster import Cluster
 from shapedecon.survey.fingerprint import software
-from shapedecon.survey.pool import Result, Task
 from shapedecon.survey.resources import default_workers
 
 logger = logging.getLogger(__name__)

@@ -105,6 +105,8 @@ def test_the_crontab_line_is_silent_with_no_home_and_a_bare_path(small, tmp_path
         "SHAPEDECON": shell_command(tmp_path),
         "SURVEY": tmp_path,
         "TMPDIR": tmp_path,
+        # Which BLAS kernels are used decides the last bits.
+        **{name: value for name, value in os.environ.items() if name.startswith("OPENBLAS_")},
     }
     for status in ("done", "up to date"):
         result = finish(["/bin/sh", "-c", command], cwd="/", env=env, input="")

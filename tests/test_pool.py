@@ -6,9 +6,9 @@ import pytest
 
 from shapedecon.config.tile import Tile
 from shapedecon.errors import InputError
+from shapedecon.pool import WorkerLostError, parallel_map
 from shapedecon.survey import execution
 from shapedecon.survey.execution import Executor, Failures, TilesFailedError
-from shapedecon.survey.pool import WorkerLostError, parallel_map
 
 
 def square_and_process(number):
