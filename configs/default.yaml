@@ -15,6 +15,14 @@ psf:
 
 noise:
   correlation: null   # a FITS image of the correlation function, or `measure`
+  gain: null          # adds the sources' own noise to a map or rms of the sky alone
+
+detection:
+  enabled: false      # --detect: find the objects on an image
+  threshold: 5        # their lowest S/N
+
+deconvolution:
+  enabled: true       # false leaves only the calibrated shear, which is far quicker
 
 binning:
   mag_edges: null     # such as [18, 22, 23, 24, 25]; chosen from the data

@@ -32,6 +32,7 @@ class Flag(_Described):
     BAD_FLUX = 32, "the deconvolved flux is not positive"
     BAD_SIZE = 64, "the deconvolved size Q11 + Q22 is not positive"
     BAD_JACOBIAN = 128, "the Jacobian is singular or not finite"
+    DISABLED = 256, "the deconvolution was switched off"
 
 
 class Warn(_Described):
@@ -57,7 +58,14 @@ class CalFlag(_Described):
 
     NO_DATA = 1, "the stamp, its PSF or its Jacobian is not usable"
     PSF_TOO_WIDE = 2, "the PSF cannot support the window"
-    EDGE = 4, "the window reaches over the stamp's edge"
+    EDGE = 4, "the window reaches over the edge of the stamp or the image"
     MASKED = 8, "masked pixels near the object could bias its shear"
     CENTROID = 16, "a source above the S/N cut has no centre near the position"
     DISABLED = 32, "calibration was switched off"
+    STAR = 64, "detection: the object is unresolved, so a star or too small a galaxy to tell from one"
+    BRIGHT_STAR = 128, "detection: it lies in the halo of a bright star"
+    TRAIL = 256, "detection: it lies on or beside a long straight ridge, such as a satellite's trail"
+    COSMIC_RAY = 512, "detection: it is, or lies beside, something sharper than the PSF"
+
+
+NOT_GALAXIES = CalFlag.STAR | CalFlag.BRIGHT_STAR | CalFlag.TRAIL | CalFlag.COSMIC_RAY

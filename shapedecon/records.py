@@ -32,6 +32,10 @@ class ImageStack:
         shapes = np.array([image.shape for image in images], dtype=np.int64).reshape(-1, 2)
         return cls(np.concatenate([np.empty(0), *(image.ravel() for image in images)], dtype=float), shapes)
 
+    @classmethod
+    def joined(cls, stacks: Sequence[Self]) -> Self:
+        return cls(np.concatenate([s.values for s in stacks]), np.concatenate([s.shapes for s in stacks]))
+
     @cached_property
     def offsets(self) -> Integers:
         """Where each image starts in `values`, followed by the total length."""

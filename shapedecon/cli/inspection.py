@@ -18,10 +18,9 @@ from shapedecon.fits.own_files import own_kind
 from shapedecon.inputs.correlation import correlation_file, read_correlation
 from shapedecon.inputs.exposure import find_exposures
 from shapedecon.inputs.input_files import InputFiles
-from shapedecon.inputs.psfs.carried import carried_psfs
 from shapedecon.inputs.psfs.images import ImagePsfs
 from shapedecon.inputs.psfs.opening import READERS as PSF_READERS
-from shapedecon.inputs.psfs.opening import open_psf, psf_for
+from shapedecon.inputs.psfs.opening import carried_psfs, open_psf, psf_for
 from shapedecon.inputs.stamps.image import IMAGE_ROLES
 from shapedecon.inputs.stamps.opening import READERS as STAMP_READERS
 from shapedecon.inputs.stamps.opening import StampSource, duplicate_ids, open_stamps

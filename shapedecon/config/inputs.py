@@ -30,7 +30,7 @@ class InputConfig:
     background: float | Literal["estimate"] | None = key(
         None,
         "level to subtract from every pixel, or `estimate`; by default what the file states, `estimate` for "
-        "a survey's layout that keeps the sky, else 0",
+        "`--detect` and for a survey's layout that keeps the sky, else 0",
     )
     fill_value: float | None = key(
         None, "value that fills regions without data; blocks of 3 x 3 or more such pixels are masked"
@@ -68,6 +68,16 @@ class InputConfig:
     mask_planes: tuple[str, ...] | None = key(
         None, "names of the mask planes that count, besides `input.mask_bits`; by default the bad ones"
     )
+    exclude: str | None = key(None, "DS9 region file of the parts of an image that are masked")
+    saturation: float | None = key(
+        None, "with `--detect`: the level at which pixels saturate; by default the card SATURATE", above=0
+    )
+    area: tuple[int, ...] | None = key(
+        None, "with `--detect`: first and last column, then first and last row, that the tile owns; 1-based"
+    )
+    sky_area: tuple[float, ...] | None = key(
+        None, "with `--detect`: lowest and highest RA, then DEC, that the tile owns, in degrees"
+    )
     mask_neighbours: bool = key(True, "mask other objects, by segmentation map or else from the catalogue")
     origin: Literal[0, 1] = key(1, "position of the first pixel's centre in the catalogue")
     min_stamp_size: int = key(
@@ -85,3 +95,11 @@ class InputConfig:
             raise ConfigError("input.min_stamp_size", cause, "Change one of them.")
         if self.weight_type != "weight" and self.weight is None:
             raise ConfigError("input.weight_type", "is set, but there is no map", "Set input.weight too.")
+        area, sky = self.area, self.sky_area
+        if area is not None and not (len(area) == 4 and area[0] <= area[1] and area[2] <= area[3]):
+            raise ConfigError("input.area", f"cannot be {list(area[:9])}", "Write it as [101, 900, 1, 1000].")
+        if sky is not None and not (
+            len(sky) == 4 and -90 <= sky[2] < sky[3] <= 90 and 0 < abs(sky[1] - sky[0]) <= 360
+        ):
+            remedy = "Write it as [359.5, 0.5, -31, -30]."
+            raise ConfigError("input.sky_area", f"cannot be {list(sky[:9])}", remedy)

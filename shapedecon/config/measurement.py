@@ -7,6 +7,11 @@ from shapedecon.config.keys import key
 
 
 @dataclass(frozen=True)
+class DeconvolutionConfig:
+    enabled: bool = key(True, "make the paper's deconvolution (COEFFS and the columns that follow from it)")
+
+
+@dataclass(frozen=True)
 class ScaleConfig:
     criterion: Literal["deconvolved", "convolved"] = key(
         "deconvolved", "gamma minimises chi-squared of the model P f, or of the decomposition as in the paper"

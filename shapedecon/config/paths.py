@@ -16,6 +16,7 @@ PATH_KEYS = (
     "input.weight",
     "input.segmentation",
     "input.mask",
+    "input.exclude",
     "noise.correlation",
 )
 _PLACEHOLDER = re.compile(r"\{(dir|name|stem|number)\}")

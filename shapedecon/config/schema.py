@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from shapedecon.config.detection import DetectionConfig
 from shapedecon.config.inputs import InputConfig
 from shapedecon.config.keys import key
-from shapedecon.config.measurement import CalibrationConfig, FitConfig, ScaleConfig
+from shapedecon.config.measurement import CalibrationConfig, DeconvolutionConfig, FitConfig, ScaleConfig
 from shapedecon.config.noise import NoiseConfig
 from shapedecon.config.psf import PsfConfig
 from shapedecon.config.survey import BinningConfig, OrderConfig
@@ -27,3 +28,5 @@ class Config:
     scale: ScaleConfig = field(default_factory=ScaleConfig)
     fit: FitConfig = field(default_factory=FitConfig)
     calibration: CalibrationConfig = field(default_factory=CalibrationConfig)
+    deconvolution: DeconvolutionConfig = field(default_factory=DeconvolutionConfig)
+    detection: DetectionConfig = field(default_factory=DetectionConfig)

@@ -14,12 +14,15 @@ from shapedecon.fits.image import ImageHdu
 from shapedecon.inputs.astrometry import chip_wcs
 from shapedecon.inputs.input_files import InputFiles
 from shapedecon.inputs.layers import Layers, find_layers, psf_name
+from shapedecon.inputs.recognition import describe_other
+from shapedecon.inputs.regions import Regions
 from shapedecon.inputs.stamps.background import MASKED_BELOW, mask_filled
-from shapedecon.inputs.surveys import is_resampled, pixel_origin
+from shapedecon.inputs.surveys import is_resampled, pixel_origin, recognise_layout
 from shapedecon.inputs.wcs import Wcs
 from shapedecon.inputs.zero_point import read_zero_point
 from shapedecon.records import Floats, ImageStack, Integers
 
+_SATURATION_CARDS = ("SATURATE", "SATLEVEL")
 _FILL_MARGIN = 2  # a block of filled pixels is told by pixels up to this far away
 
 
@@ -30,7 +33,7 @@ class Exposure:
         image = layers.image
         if len(image.plane_shape) != 2:
             raise image.error(f"has the shape {image.shape}, not that of one image", "Give a 2-D image.")
-        self._files, self.layers, self.config = files, layers, config
+        self.inputs, self.layers, self.config = files, layers, config
         self.path, self.files = files.path, files.paths
         self.shape = image.plane_shape  # ny, nx
         self.wcs = wcs  # also where the shears stay in the pixel frame
@@ -38,6 +41,7 @@ class Exposure:
         self.pixel_origin = pixel_origin(image)
         self.holds_sky = layers.layout.holds_sky  # as far as the layout tells
         self.is_resampled = is_resampled(image, files.fits)
+        self._excluded = Regions(files.companion(name)[0], wcs) if (name := config.input.exclude) else None
 
     def __enter__(self) -> Self:
         return self
@@ -46,29 +50,42 @@ class Exposure:
         self.close()
 
     def close(self) -> None:
-        self._files.close()
+        self.inputs.close()
 
     @cached_property
     def psf_name(self) -> str | None:
         """The PSF that comes with the image, for `open_psf`."""
-        return psf_name(self._files, [self.layers])
+        return psf_name(self.inputs, [self.layers])
 
     @cached_property
     def zero_point(self) -> float | None:
         """The magnitude of a source whose pixels sum to 1, if it is known."""
         if self.config.input.zero_point is not None:
             return self.config.input.zero_point
-        return read_zero_point((self.layers.image.header, self._files.fits.header), self.wcs, self.shape)
+        return read_zero_point((self.layers.image.header, self.inputs.fits.header), self.wcs, self.shape)
+
+    @cached_property
+    def saturation(self) -> float | None:
+        """The level at which the pixels, as they are stored, saturate."""
+        headers = self.layers.image.header, self.inputs.fits.header
+        stated = (header.get(card) for header in headers for card in _SATURATION_CARDS)
+        levels = (float(level) for level in stated if isinstance(level, int | float) and level > 1)
+        return self.config.input.saturation or next(levels, None)
 
     @cached_property
     def notes(self) -> list[str]:
         """Sentences on what was assumed or looks wrong."""
-        return self.layers.notes(self.config.input) + self.layers.weight_type_notes()
+        notes = self.layers.notes(self.config.input) + self.layers.weight_type_notes()
+        if self._excluded is not None and not self._excluded:
+            notes.append("The file in input.exclude holds no region, so nothing is excluded.")
+        return notes
 
     @property
     def details(self) -> dict[str, str]:
         """What is used from the files, for `inspect`."""
         details = {"pixels": f"{self.shape[1]} x {self.shape[0]}", **self.layers.details(self.config.input)}
+        if self._excluded:
+            details["excluded regions"] = str(len(self._excluded))
         if self.wcs:
             details["WCS"] = self.wcs.name
         if self.zero_point is not None:
@@ -96,7 +113,11 @@ class Exposure:
     def cut(self, corners: Integers, shapes: Integers) -> tuple[ImageStack, ImageStack | None]:
         """Many windows at once, as a `StampBatch` holds them. `corners` are x and y; `shapes` ny and nx."""
         pixels, weights = self.layers.read(partial(self._values, corners, shapes), self.config.input)
-        return ImageStack(pixels, shapes), None if weights is None else ImageStack(weights, shapes)
+        stack = ImageStack(pixels, shapes)
+        if self._excluded:
+            for index, (left, bottom) in enumerate(corners.tolist()):
+                self._excluded.mask(stack[index], left, bottom)
+        return stack, None if weights is None else ImageStack(weights, shapes)
 
     def segments(self, corners: Integers, shapes: Integers) -> NDArray[Any] | None:
         """The segmentation map in those windows, laid end to end."""
@@ -124,6 +145,8 @@ def open_exposure(path: str | PathLike[str], config: Config) -> Exposure:
     """The one image of a file, or the one that `input.hdu` or `input.band` names."""
     files = InputFiles(path, "Give an image in a FITS file.")
     try:
+        if not recognise_layout(files.fits).name and (other := describe_other(files.fits)):
+            raise InputError(path, f"is {other}, not an image", "Give an image, or leave out --detect.")
         exposures = find_exposures(files, config)
         if len(exposures) > 1:
             raise several_images(files.fits, len(exposures))
@@ -143,5 +166,5 @@ def find_exposures(files: InputFiles, config: Config) -> list[Exposure]:
 
 
 def several_images(fits: FitsFile, count: int) -> InputError:
-    remedy = f"{fits.contents} Name the one to measure in input.hdu."
+    remedy = f"{fits.contents} Name one in input.hdu, or give each a line with hdu=NAME in a --list."
     return InputError(fits.path, f"holds {count} images", remedy)

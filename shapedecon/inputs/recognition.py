@@ -18,6 +18,8 @@ def describe_other(fits: FitsFile) -> str | None:
     tables = {table.name for table in fits.tables}
     if {"CATALOG", "BINS"} <= tables:
         return "a shapedecon catalogue"
+    if any(table.name == "PSF" and "TYPE" in table.names for table in fits.tables):
+        return "a Piff model"
     if "PSF" in tables or own_kind(fits) == "psf":
         return "a native PSF file"
     return next((words for name, words in _BY_HDU.items() if name in fits), None)

@@ -1,4 +1,4 @@
-"""The PSFs that come with an input."""
+"""The PSFs that MEDS files and RealGalaxyCatalogs hold for their objects."""
 
 import numpy as np
 
@@ -6,23 +6,11 @@ from shapedecon.config.schema import Config
 from shapedecon.fits.file import FitsFile
 from shapedecon.fits.table import TableHdu
 from shapedecon.inputs.psfs.images import prepare_images, refuse_pedestal
-from shapedecon.inputs.psfs.opening import open_psf
-from shapedecon.inputs.psfs.source import ListedPsfs, Psfs, PsfSource, check_psf_side
-from shapedecon.inputs.stamps.meds import CutoutIndex, MedsStamps, check_inside, cutouts
-from shapedecon.inputs.stamps.real_galaxy import NamedImages, RealGalaxyStamps
-from shapedecon.inputs.stamps.source import StampSource
+from shapedecon.inputs.psfs.source import ListedPsfs, Psfs, check_psf_side
+from shapedecon.inputs.stamps.meds import CutoutIndex, check_inside, cutouts
+from shapedecon.inputs.stamps.real_galaxy import NamedImages
 from shapedecon.limits import MAX_PSF_SIDE
 from shapedecon.records import Integers
-
-
-def carried_psfs(source: StampSource) -> PsfSource | None:
-    reader, config = source.reader, source.config
-    if isinstance(reader, MedsStamps) and "PSF" in reader.fits:
-        return MedsPsfs(reader.fits, reader.index, config)
-    if isinstance(reader, RealGalaxyStamps) and "PSF_FILENAME" in reader.catalog.names:
-        return RealGalaxyPsfs(reader.fits, reader.catalog, config)
-    name = reader.psf_name()
-    return None if name is None else open_psf(name, config)
 
 
 class MedsPsfs(ListedPsfs):

@@ -89,21 +89,37 @@ class NativePsfs(ListedPsfs):
         return PsfImages(pixels, sampling, header.get("HASPIXEL") is not False)
 
 
-class NativeField(PositionalPsfs):
+class FieldPsfs(PositionalPsfs):
+    """`fits` is the file that the field was read from, or the image that it was fitted on."""
+
     kind = "native shapelet PSF that varies with position"
 
+    def __init__(self, fits: FitsFile, field: PsfField) -> None:
+        super().__init__(fits)
+        self.field, self.varies = field, field.degree > 0
+        self._constant = None if self.varies else field.at(np.zeros(1), np.zeros(1))
+        self.details["model"] = (
+            f"order {field.order}, beta {field.beta:.4g}, degree {field.degree} in position"
+        )
+
+    def at(self, rows: Integers, objects: Objects) -> PsfBatch:
+        if self._constant is not None:
+            return PsfBatch(np.zeros(len(rows), np.int64), self._constant)
+        return usable_only(np.arange(len(rows)), self.field.at(objects.image_x, objects.image_y), None)
+
+
+class NativeField(FieldPsfs):
     @staticmethod
     def recognises(fits: FitsFile) -> bool:
         return "PSF_FIELD" in fits
 
     def __init__(self, fits: FitsFile, config: Config, hdu: str | None = None) -> None:
-        super().__init__(fits)
         _check_file(fits)
         image = fits.image("PSF_FIELD")
         if len(image.shape) != 2 or not all(map(_fills_order, image.shape, (_MAX_DEGREE, MAX_PSF_ORDER))):
             raise image.error(f"has the shape {image.shape}, which fits no degree and order")
         number = image.header.number
-        self.field = PsfField(
+        field = PsfField(
             beta=float(number("BETA")),
             coeffs=as_floats(image.read()),
             zero=(number("XZERO"), number("YZERO")),
@@ -111,18 +127,9 @@ class NativeField(PositionalPsfs):
             residual=number("RESIDUAL", np.nan),
             stars=fits.table("STARS").read() if "STARS" in fits else None,
         )
-        if min(self.field.beta, *self.field.scale) <= 0 or not np.isfinite(self.field.coeffs).all():
+        if min(field.beta, *field.scale) <= 0 or not np.isfinite(field.coeffs).all():
             raise image.error("has a scale that is not positive, or coefficients that are not finite")
-        self.varies = self.field.degree > 0
-        self._constant = None if self.varies else self.field.at(np.zeros(1), np.zeros(1))
-        self.details["model"] = (
-            f"order {self.field.order}, beta {self.field.beta:.4g}, degree {self.field.degree} in position"
-        )
-
-    def at(self, rows: Integers, objects: Objects) -> PsfBatch:
-        if self._constant is not None:
-            return PsfBatch(np.zeros(len(rows), np.int64), self._constant)
-        return usable_only(np.arange(len(rows)), self.field.at(objects.image_x, objects.image_y), None)
+        super().__init__(fits, field)
 
 
 def _fills_order(count: int, highest: int) -> bool:

@@ -6,6 +6,7 @@ from shapedecon.config.paths import expand, split_hdu
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile
+from shapedecon.inputs.psfs.carried import MedsPsfs, RealGalaxyPsfs
 from shapedecon.inputs.psfs.fitpsf import FitpsfPsfs
 from shapedecon.inputs.psfs.images import ImagePsfs
 from shapedecon.inputs.psfs.native import NativeField, NativePsfs
@@ -14,9 +15,12 @@ from shapedecon.inputs.psfs.piff import PiffPsfs
 from shapedecon.inputs.psfs.psfex import PsfexPsfs
 from shapedecon.inputs.psfs.source import PsfSource
 from shapedecon.inputs.recognition import describe_other
+from shapedecon.inputs.stamps.meds import MedsStamps
+from shapedecon.inputs.stamps.real_galaxy import RealGalaxyStamps
+from shapedecon.inputs.stamps.single import SingleStamps
 from shapedecon.inputs.stamps.source import StampSource
 
-__all__ = ["PsfSource", "open_psf", "psf_for"]
+__all__ = ["PsfSource", "carried_psfs", "open_psf", "psf_for"]
 
 READERS = (PiffPsfs, NativeField, NativePsfs, PsfexPsfs, FitpsfPsfs, CellPsfs, GridPsfs, ImagePsfs)
 _ARCHIVED = "holds its PSF only as an object that Rubin's software can draw"
@@ -50,13 +54,27 @@ def _is_archive(fits: FitsFile) -> bool:
     return archived and len(fits.images) > 1 and all(image.name != "PSF" for image in fits.images)
 
 
+def carried_psfs(source: StampSource) -> PsfSource | None:
+    """The PSFs that come with an input."""
+    reader, config = source.reader, source.config
+    if isinstance(reader, MedsStamps) and "PSF" in reader.fits:
+        return MedsPsfs(reader.fits, reader.index, config)
+    if isinstance(reader, RealGalaxyStamps) and "PSF_FILENAME" in reader.catalog.names:
+        return RealGalaxyPsfs(reader.fits, reader.catalog, config)
+    name = reader.psf_name()
+    return None if name is None else open_psf(name, config)
+
+
 def psf_for(source: StampSource, psf_path: str | PathLike[str] | None, config: Config) -> PsfSource:
     """The PSFs of `source`: those of `psf_path`, which may be a pattern, or else its own."""
-    psfs = source.embedded_psfs() if psf_path is None else open_psf(expand(psf_path, source.path), config)
+    psfs = carried_psfs(source) if psf_path is None else open_psf(expand(psf_path, source.path), config)
     if psfs is None:
         if _is_archive(source.reader.fits):
             raise InputError(source.path, _ARCHIVED, _EXPORT)
-        raise InputError(source.path, "carries no PSFs", "Name a PSF file with --psf.")
+        remedy = "Name a PSF file with --psf."
+        if isinstance(source.reader, SingleStamps) and source.reader.may_be_field:
+            remedy += " If the image shows a field, add --detect, which can fit the PSF to its stars."
+        raise InputError(source.path, "carries no PSFs", remedy)
     try:
         psfs.attach(source)
     except BaseException:

@@ -11,6 +11,7 @@ from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile
 from shapedecon.fits.hdu import as_floats
 from shapedecon.fits.image import ImageHdu
+from shapedecon.inputs.cells import Box
 from shapedecon.inputs.psfs.images import prepare_images
 from shapedecon.inputs.psfs.source import PositionalPsfs, check_psf_side
 from shapedecon.inputs.stamps.source import StampSource
@@ -39,9 +40,9 @@ class _PatchPsfs(PositionalPsfs):
     def attach(self, stamps: StampSource) -> None:
         super().attach(stamps)
         self._wcs = None
-        if self._parent is None or not stamps._wcs or stamps.path.samefile(self.path):
+        if self._parent is None or not stamps.wcs or stamps.path.samefile(self.path):
             return
-        own, parent = stamps._wcs[0], read_wcs(self._parent.header)
+        own, parent = stamps.wcs[0], read_wcs(self._parent.header)
         corner = np.ones(1), np.ones(1)
         if parent is None or not np.isfinite([own.to_sky(*corner), parent.to_sky(*corner)]).all():
             return
@@ -97,6 +98,13 @@ class CellPsfs(_PatchPsfs):
             cause = "holds a PSF for each cell, but the file does not say where the cells lie"
             raise array.error(cause, "Give the coadd's whole file, with its HDUs IMAGE and JSON.")
         self.details["cells"] = "{} x {} of {} x {} pixels".format(*self._counts[::-1], *self._size[::-1])
+
+    @property
+    def cell(self) -> Box:
+        y, x = (self._start + 1.0)[:, None]
+        if self._wcs:
+            x, y = self._wcs[0].to_pixel(*self._wcs[1].to_sky(x, y))
+        return Box(round(x[0]) - 1, round(y[0]) - 1, int(self._size[1]), int(self._size[0]))
 
     def _read_bounds(self, fits: FitsFile) -> None:
         """A cutout keeps only the cells that it touches, so it need not start at a cell's corner."""

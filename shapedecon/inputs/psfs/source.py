@@ -12,6 +12,7 @@ import numpy as np
 from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile
 from shapedecon.fits.hdu import Hdu
+from shapedecon.inputs.cells import Box
 from shapedecon.inputs.chips import entries_for
 from shapedecon.limits import MAX_PSF_SIDE
 from shapedecon.records import Integers, Objects, PsfBatch, PsfImages, PsfModels
@@ -50,6 +51,11 @@ class PsfSource(ABC):
         """Serve this input from now on. Raises InputError if the two do not fit together."""
         self._stamps = stamps
         stamps.reader.notes.extend(self.notes)
+
+    @property
+    def cell(self) -> Box | None:
+        """One of the equal cells on the attached input within which the PSF is constant, if it has such."""
+        return None
 
     @abstractmethod
     def at(self, rows: Integers, objects: Objects) -> PsfBatch:

@@ -18,7 +18,7 @@ from shapedecon.inputs.chips import (
 )
 from shapedecon.inputs.exposure import find_exposures, several_images
 from shapedecon.inputs.layers import LAYER_KEYS, psf_name
-from shapedecon.inputs.stamps.neighbours import Ellipses, mask_segments
+from shapedecon.inputs.stamps.neighbours import Ellipses, mask_segments, stamp_sides
 from shapedecon.inputs.stamps.reader import Pixels, StampReader
 from shapedecon.inputs.tables.objects import CATALOG_ROLES, ObjectTable
 from shapedecon.inputs.tables.opening import open_table
@@ -34,14 +34,13 @@ IMAGE_ROLES = {
     "noise": ("NOISE",),
     "extension": ("EXT_NUMBER",),
 }
-_RADII_PER_SIDE = 12
 _DEFAULT_RADIUS = 2.0
 _MIN_RADIUS = 1.0  # isophotal radii of the faintest detections fall far below the PSF's
 
 
 class ImageStamps(StampReader):
     kind = "an image with a catalogue"
-    keys = ("catalog", *LAYER_KEYS)
+    keys = ("catalog", "exclude", *LAYER_KEYS)
     has_positions = True
 
     def _open(self) -> None:
@@ -142,7 +141,7 @@ class ImageStamps(StampReader):
         config, catalog = self.config.input, self._catalog
         size = catalog.get("size", np.full(len(self), np.nan))
         self._radii = np.clip(np.where(size > 0, size, _DEFAULT_RADIUS), _MIN_RADIUS, config.max_stamp_size)
-        sides = np.where(size > 0, 8 * np.ceil(_RADII_PER_SIDE * self._radii / 8), 0)
+        sides = stamp_sides(np.where(size > 0, self._radii, 0), config)
         ny, nx = np.array([exposure.shape for exposure in self._exposures])[self._chips].T
         inside = (np.abs(catalog["x"] - (nx + 1) / 2) <= nx / 2) & (
             np.abs(catalog["y"] - (ny + 1) / 2) <= ny / 2
@@ -152,9 +151,7 @@ class ImageStamps(StampReader):
             raise InputError(self.path, cause, "Check input.catalog and the columns of its positions.")
         if not inside.all():
             self.notes.append(f"{np.sum(~inside)} objects have no position on the image.")
-        self._sides = np.where(
-            inside, np.clip(sides, config.min_stamp_size, config.max_stamp_size), 0
-        ).astype(int)
+        self._sides = np.where(inside, sides, 0)
         self._centres = np.floor(np.where(inside, [catalog["x"], catalog["y"]], 0) - 0.5).astype(np.int64).T
         if inside.any():
             self.details["stamps"] = f"{self._sides[inside].min()} to {self._sides.max()} pixels a side"
@@ -224,7 +221,8 @@ class ImageStamps(StampReader):
         cuts = [self._cut_chip(c, rows[chips == c], sides[chips == c]) for c in np.unique(chips).tolist()]
         order = np.argsort(np.argsort(chips, kind="stable"))
         weights = [stack for _, stack in cuts if stack is not None]
-        return _joined([stack for stack, _ in cuts], order), _joined(weights, order) if weights else None
+        pixels = ImageStack.joined([stack for stack, _ in cuts]).take(order)
+        return pixels, ImageStack.joined(weights).take(order) if weights else None
 
     def _cut_chip(self, chip: int, rows: Integers, sides: Integers) -> Pixels:
         exposure = self._exposures[chip]
@@ -240,11 +238,6 @@ class ImageStamps(StampReader):
             numbers = self._catalog["number"][rows] if "number" in self._catalog else unknown
             mask_segments(pixels, segments, unknown, unknown, numbers)
         return pixels, weights
-
-
-def _joined(stacks: list[ImageStack], order: Integers) -> ImageStack:
-    values, shapes = [stack.values for stack in stacks], [stack.shapes for stack in stacks]
-    return ImageStack(np.concatenate(values), np.concatenate(shapes)).take(order)
 
 
 def _distance_apart(wcs: Wcs, catalog: dict[str, NDArray[Any]]) -> float:

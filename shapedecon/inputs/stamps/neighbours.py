@@ -1,16 +1,23 @@
-"""Which pixels of a stamp belong to other objects."""
+"""How large a stamp is, and which of its pixels belong to other objects."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from shapedecon.config.inputs import InputConfig
 from shapedecon.records import Floats, ImageStack, Integers
 
 REACH = 4.0  # a neighbour is masked out to this many of its rms radii
+_RADII_PER_SIDE = 12
 _SEARCH = 2  # pixels around an object's position in which its own segment is looked for
 _SMALL_REACH = 24.0
 _PAIRS_AT_ONCE = 64
+
+
+def stamp_sides(radii: Floats, keys: InputConfig) -> Integers:
+    sides = 8 * np.ceil(_RADII_PER_SIDE * radii / 8)
+    return np.asarray(np.clip(sides, keys.min_stamp_size, keys.max_stamp_size), np.int64)
 
 
 def mask_segments(pixels: ImageStack, segments: NDArray[Any], x: Floats, y: Floats, numbers: Floats) -> None:
@@ -40,15 +47,27 @@ def mask_segments(pixels: ImageStack, segments: NDArray[Any], x: Floats, y: Floa
 class Ellipses:
     """The objects of a catalogue as ellipses, for masking where there is no segmentation map."""
 
-    def __init__(self, x: Floats, y: Floats, major: Floats, minor: Floats, angle: Floats) -> None:
-        """Positions are 0-based on the image, radii rms in pixels, angles in radians from x towards y."""
+    def __init__(
+        self,
+        x: Floats,
+        y: Floats,
+        major: Floats,
+        minor: Floats,
+        angle: Floats,
+        harmless: NDArray[np.bool_] | None = None,
+    ) -> None:
+        """Positions are 0-based on the image, radii rms in pixels, angles in radians from x towards y.
+
+        The `harmless` ones are never masked.
+        """
+        masked = np.isfinite(x + y) & (True if harmless is None else ~harmless)
         self._positions, self._reach = np.stack([x, y], axis=1), REACH * major
         cos, sin = np.cos(angle), np.sin(angle)
         self._axes = np.stack([cos / major, sin / major, -sin / minor, cos / minor], axis=1)
         # Sorted by y, and the few large ones apart, so that a stamp looks at a narrow band of the rest.
         self._groups = []
         for group in (self._reach <= _SMALL_REACH, self._reach > _SMALL_REACH):
-            members = np.flatnonzero(group & np.isfinite(x + y))
+            members = np.flatnonzero(group & masked)
             members = members[np.argsort(y[members], kind="stable")]
             self._groups.append((members, y[members], self._reach[members].max(initial=0)))
 

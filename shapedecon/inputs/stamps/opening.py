@@ -27,7 +27,7 @@ READERS = (NativeStamps, MedsStamps, LdacStamps, RealGalaxyStamps)
 _SCAN_ROWS = 1 << 16
 _REMEDY = (
     "Give native stamps, MEDS, LDAC with VIGNET, a RealGalaxyCatalog, single stamps, "
-    "or an image with its catalogue in input.catalog."
+    "or an image with --detect or with its catalogue in input.catalog."
 )
 
 

@@ -21,7 +21,17 @@ from shapedecon.records import Floats, ImageStack, Integers, Objects
 Pixels = tuple[ImageStack, ImageStack | None]  # and their inverse variances
 
 # Keys that would change the result, so a reader that cannot honour one refuses it.
-_SPECIFIC_KEYS = ("catalog", "hdu", "band", "weight", "segmentation", "mask", "mask_planes", "cutout")
+_SPECIFIC_KEYS: tuple[str, ...] = (
+    "catalog",
+    "hdu",
+    "band",
+    "weight",
+    "segmentation",
+    "mask",
+    "mask_planes",
+    "cutout",
+)
+_SPECIFIC_KEYS += ("exclude", "saturation", "area", "sky_area")
 
 
 class StampReader(ABC):
@@ -108,4 +118,7 @@ class StampReader(ABC):
 def check_stamp_side(hdu: Hdu, *sides: int) -> None:
     if max(sides) > MAX_STAMP_SIDE:
         cause = f"has stamps {max(sides)} pixels wide, above the limit of {MAX_STAMP_SIDE}"
-        raise hdu.error(cause, "Cut smaller stamps; for a whole image, name its catalogue in input.catalog.")
+        raise hdu.error(
+            cause,
+            "Cut smaller stamps; for a whole image, add --detect or name its catalogue in input.catalog.",
+        )

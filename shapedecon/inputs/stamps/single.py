@@ -54,8 +54,11 @@ class SingleStamps(StampReader):
         widest = max(max(stamp.image.plane_shape) for stamp in self._stamps)
         self.details |= {"stamps": f"up to {widest} pixels a side", **first.details(config)}
         self.notes += first.notes(config)
-        if widest > WIDEST_USUAL_STAMP and len(self) == 1:
-            self.notes.append("The image counts as one object; to cut stamps from it, set input.catalog.")
+        self.may_be_field = widest > WIDEST_USUAL_STAMP and len(self) == 1
+        if self.may_be_field:
+            self.notes.append(
+                "The image counts as one object. If it shows a field, add --detect or set input.catalog."
+            )
 
     def _read_ids(self, headers: list[Header]) -> Table:
         """From a header card, or else from the file's name, which tells the stamps of many files apart."""

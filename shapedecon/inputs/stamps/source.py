@@ -28,12 +28,12 @@ class StampSource:
         self.id_dtype, self.ids, self.chips = reader.id_dtype, reader.ids, reader.chips
         self.pixel_counts, self.sample, self.close = reader.pixel_counts, reader.sample, reader.close
         keys = self.config.input
-        self._wcs = reader.wcs or chip_wcs(reader.files, keys, reader.parent_chips)
-        if self._wcs:
+        self.wcs = reader.wcs or chip_wcs(reader.files, keys, reader.parent_chips)
+        if self.wcs:
             self._check_positions()
-            self.details["WCS"] = self._wcs[0].name
-        self.has_positions = reader.has_positions or bool(self._wcs)  # on the parent image
-        self.knows_sky = reader.has_jacobians or bool(self._wcs)  # even if the shears stay in the pixel frame
+            self.details["WCS"] = self.wcs[0].name
+        self.has_positions = reader.has_positions or bool(self.wcs)  # on the parent image
+        self.knows_sky = reader.has_jacobians or bool(self.wcs)  # even if the shears stay in the pixel frame
         self.sky_frame = self.knows_sky and keys.frame == "auto"
         self._magnitudes = self._open_magnitudes()
         self._background = "estimate" if keys.background is None and reader.holds_sky else keys.background
@@ -57,12 +57,6 @@ class StampSource:
         sky = sky_notes(self.read(self.sample(_SAMPLE)), self.measures_noise)
         return (*self.reader.notes, *self.reader.pixel_notes(), *self._magnitude_notes(), *sky)
 
-    def embedded_psfs(self) -> Any:
-        """`carried_psfs` of this input, for `psf_for`. Imported late, since the PSF readers import this."""
-        from shapedecon.inputs.psfs.carried import carried_psfs
-
-        return carried_psfs(self)
-
     def jacobians(self, rows: Integers) -> Floats | None:
         """The Jacobians, even if the shears stay in the pixel frame."""
         return self._located(rows).jacobian
@@ -77,6 +71,12 @@ class StampSource:
             np.full(len(objects), noise) if noise else np.where(objects.noise > 0, objects.noise, np.nan)
         )
         return replace(objects, **changes)
+
+    def placed(self, objects: Objects) -> Objects:
+        """Other objects on the first CCD, with the sky positions and Jacobians that their places give."""
+        if self.wcs:
+            objects = located(objects, np.zeros(len(objects), np.int64), self.wcs, replace_sky=True)
+        return objects if self.sky_frame else replace(objects, jacobian=None)
 
     def read(self, rows: Integers) -> StampBatch:
         rows = np.asarray(rows, np.int64)
@@ -108,9 +108,9 @@ class StampSource:
 
     def _located(self, rows: Integers) -> Objects:
         objects = self.reader.objects(rows)
-        if not self._wcs:
+        if not self.wcs:
             return objects
-        return located(objects, self.chips(rows), self._wcs, replace_sky=bool(self.config.input.wcs))
+        return located(objects, self.chips(rows), self.wcs, replace_sky=bool(self.config.input.wcs))
 
     def _check_positions(self) -> None:
         if self.reader.has_positions or not self.config.input.wcs or not len(self):
