@@ -13,13 +13,14 @@ class Column(NamedTuple):
     dtype: str
     description: str
     unit: str = ""
+    since: int = 1  # the format version that first had it
 
 
 COEFFICIENT_COLUMNS = ("COEFFS", "COEFFS_ERR")
 
 CATALOG_COLUMNS = (
-    Column("ID", "i8", "identifier from the input, integer or text"),
-    Column("MAG", "f8", "magnitude from the input", "mag"),
+    Column("ID", "i8", "identifier from the input, integer or text, or from detection"),
+    Column("MAG", "f8", "magnitude from the input, or from detection", "mag"),
     Column("RA", "f8", "right ascension from the input or its WCS", "deg"),
     Column("DEC", "f8", "declination from the input or its WCS", "deg"),
     Column("TILE", "i4", "0-based row of INPUTS"),
@@ -58,13 +59,31 @@ CATALOG_COLUMNS = (
     Column("CAL_R21", "f8", "response de2/dg1"),
     Column("CAL_R22", "f8", "response de2/dg2"),
     Column("CAL_WEIGHT", "f4", "the smooth cut, 0 to 1, already in CAL_E and CAL_R"),
+    Column("X_IMAGE", "f8", "position on the parent image, 1-based; NaN if unknown", "pixel", since=2),
+    Column("Y_IMAGE", "f8", "position on the parent image, 1-based; NaN if unknown", "pixel", since=2),
+)
+
+# The table of the stars to which a PSF was fitted.
+STAR_COLUMNS = (
+    Column("ID", "i8", "identifier from the input, or a running number"),
+    Column("STATUS", "i2", "0 fitted, 1 held out, 2 outlier, 3 too faint, 4 unusable"),
+    Column("X_IMAGE", "f8", "position on the image, 1-based", "pixel"),
+    Column("Y_IMAGE", "f8", "position on the image, 1-based", "pixel"),
+    Column("SNR", "f8", "S/N under a matched Gaussian"),
+    Column("SIZE", "f8", "adaptive sigma, with masked pixels filled from the model", "pixel"),
+    Column("E1", "f8", "adaptive distortion chi1, in the pixel frame"),
+    Column("E2", "f8", "adaptive distortion chi2"),
+    Column("MODEL_SIZE", "f8", "sigma of the model at the star's position", "pixel"),
+    Column("MODEL_E1", "f8", "chi1 of that model"),
+    Column("MODEL_E2", "f8", "chi2 of that model"),
+    Column("CHI2", "f8", "chi-squared a pixel within 4 sigma"),
 )
 
 
-def catalog_dtype(order: int, id_dtype: DTypeLike = np.int64) -> np.dtype[Any]:
-    """The row type of a catalogue whose coefficient columns reach `order`."""
+def catalog_dtype(order: int, id_dtype: DTypeLike = np.int64, version: int | None = None) -> np.dtype[Any]:
+    """The row type of a catalogue whose coefficient columns reach `order`; by default, the newest."""
     layout: list[Any] = []
-    for column in CATALOG_COLUMNS:
+    for column in (c for c in CATALOG_COLUMNS if version is None or c.since <= version):
         shape = (mode_count(order),) if column.name in COEFFICIENT_COLUMNS else ()
         layout.append((column.name, id_dtype if column.name == "ID" else column.dtype, shape))
     return np.dtype(layout)

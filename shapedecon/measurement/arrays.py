@@ -37,6 +37,8 @@ def deconvolve(
     There are no bins, and the shears are in the pixel frame.
     """
     config = config or Config()
+    if config.detection.enabled:
+        raise ConfigError("detection.enabled", "`deconvolve` takes stamps", "Call `run` on the image's file.")
     if config.noise.correlation not in (None, "measure"):
         raise ConfigError("noise.correlation", "`deconvolve` reads no files", "Use `measure`, or call `run`.")
     batch = _as_batch(stamps, noise, weights, x, y, ids)

@@ -95,17 +95,19 @@ def _break_off(values: Floats, flat: Mask, peak: float) -> bool:
     """
     ny, nx = values.shape
     steps, count = np.empty(2 * values.size), 0
-    least, most, all_zero = math.inf, 0.0, True
+    least, most, all_zero, any_level, uneven = math.inf, 0.0, True, False, 0
     for y in range(ny):
         for x in range(nx):
+            uneven += not flat[y, x]
             for row, column in ((min(y + 1, ny - 1), x), (y, min(x + 1, nx - 1))):
                 step = abs(values[y, x] - values[row, column])
                 if flat[y, x] != flat[row, column] and step >= 0.0:
                     steps[count], least, most = step, min(least, step if step else math.inf), max(most, step)
                     all_zero &= (values[y, x] if flat[y, x] else values[row, column]) == 0.0
-                    count += 1
-    # A flat field makes counts unequal. But a gap from which a sky was subtracted has similar steps too.
-    one_count, small = least * (1.5 if all_zero else 1.000001), 0
+                    count, any_level = count + 1, any_level or step == 0.0
+    # A flat field makes counts unequal. But a gap beside a sky has similar steps too, along a short border.
+    is_sparse = all_zero and (any_level or 2 * count > uneven)
+    one_count, small = least * (1.5 if is_sparse else 1.000001), 0
     for step in steps[:count]:
         small += step <= one_count
     return most > _NO_STEP * peak and 2 * small < count

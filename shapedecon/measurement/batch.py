@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from shapedecon.flags import CalFlag, Flag, Warn
 from shapedecon.jit import kernel
-from shapedecon.measurement.calibration.estimator import Weighting
 from shapedecon.measurement.calibration.galaxy import calibrate
 from shapedecon.measurement.calibration.noise import mix
+from shapedecon.measurement.calibration.weight import Weighting
 from shapedecon.measurement.calibration.window import make_window, no_window
 from shapedecon.measurement.deconvolution.convolver import convolver_for
 from shapedecon.measurement.deconvolution.galaxy import deconvolve

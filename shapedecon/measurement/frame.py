@@ -33,6 +33,13 @@ def frame_of(jacobian: Floats) -> Frame:
 
 
 @kernel
+def to_pixels(frame: Frame, u: float, v: float) -> tuple[float, float]:
+    """Undo the frame's map, but not its turn."""
+    y = v * frame.stretch
+    return (u - frame.skew * y) / frame.stretch, y
+
+
+@kernel
 def turn_to_sky(frame: Frame, e1: float, e2: float) -> tuple[float, float]:
     """Apply the turn or mirror to a spin-2 quantity."""
     e2 *= frame.parity

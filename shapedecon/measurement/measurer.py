@@ -14,16 +14,17 @@ from shapedecon.flags import CalFlag, Flag
 from shapedecon.jit.blas import one_blas_thread
 from shapedecon.limits import MAX_GALAXY_ORDER
 from shapedecon.measurement.batch import Inputs, Options, measure_batch
-from shapedecon.measurement.calibration.estimator import Weighting
+from shapedecon.measurement.calibration.weight import weighting_from
 from shapedecon.measurement.deconvolution.order_choice import FitOptions
 from shapedecon.measurement.deconvolution.store import empty_store
+from shapedecon.measurement.detection.objects import OBJECT, store_objects
 from shapedecon.measurement.psf_arrays import psf_table
 from shapedecon.measurement.psf_table import load_psf
 from shapedecon.measurement.setup import Setup
 from shapedecon.methods import METHODS
 from shapedecon.records import Floats, PsfBatch, StampBatch, Table
 
-_NOT_MEASURED = ("ID", "MAG", "RA", "DEC", "TILE", "BIN", *COEFFICIENT_COLUMNS)
+_NOT_MEASURED = ("ID", "MAG", "RA", "DEC", "TILE", "BIN", "X_IMAGE", "Y_IMAGE", *COEFFICIENT_COLUMNS)
 _MEASURED = np.dtype([(c.name, c.dtype) for c in CATALOG_COLUMNS if c.name not in _NOT_MEASURED], align=True)
 
 
@@ -53,11 +54,11 @@ class Measurer:
             extra_orders=config.fit.extra_orders,
         )
         self._options = Options(
-            deconvolve=True,
+            deconvolve=config.deconvolution.enabled,
             fit=fit,
             calibrate=config.calibration.enabled,
             window_scale=float(setup.window_sigma),
-            weighting=Weighting(*(float(getattr(config.calibration, name)) for name in Weighting._fields)),
+            weighting=weighting_from(config.calibration),
             draws=config.calibration.noise_draws,
             seed=np.uint64(config.seed),
             correlation=setup.correlation_image(),
@@ -94,8 +95,12 @@ class Measurer:
         width_order: int,
         calibrate: bool = True,
         deconvolve: bool = True,
+        detected: Table | None = None,
     ) -> Table:
-        """Catalogue rows, given each object's order guess and bound on alpha. TILE and BIN are left 0."""
+        """Catalogue rows, given each object's order guess and bound on alpha. TILE and BIN are left 0.
+
+        The calibrated shear of `detected` objects is theirs, and is not measured on the stamps.
+        """
         count, objects = len(stamps), stamps.objects
         table, psf_rows = psf_table(psfs, self._setup.psf_order, self._setup.psf_scale_ratio)
         inputs = Inputs(
@@ -115,12 +120,20 @@ class Measurer:
         )
         _check_sizes(inputs)
         options = self._options._replace(
-            calibrate=calibrate and self._options.calibrate, deconvolve=deconvolve
+            calibrate=calibrate and self._options.calibrate and detected is None,
+            deconvolve=deconvolve and self._options.deconvolve,
         )
         measured = np.repeat(_BLANK_ROW, count).view((np.record, _MEASURED))
         coeffs, errors = np.full((2, count, mode_count(width_order)), np.nan)
         with one_blas_thread():
             measure_batch(inputs, table, options, self._store, measured, coeffs, errors)
+        if not self._options.deconvolve:
+            measured["FLAGS"] = (measured["FLAGS"] if detected is None else 0) | Flag.DISABLED
+        if detected is not None:
+            found = detected.astype((np.record, OBJECT))
+            found["flags"] |= 0 if self._options.calibrate else CalFlag.DISABLED
+            store_objects(found, inputs.jacobians, measured)
+            measured["NOISE"] = np.where(np.isnan(measured["NOISE"]), objects.noise, measured["NOISE"])
         # Only a method that takes its order from the PSF can outgrow the columns.
         measured["FLAGS"][measured["NMAX_F"] > width_order] |= Flag.NO_PSF
 
@@ -128,6 +141,7 @@ class Measurer:
         for name in _MEASURED.names or ():
             rows[name] = measured[name]
         rows["ID"], rows["MAG"], rows["RA"], rows["DEC"] = objects.ids, objects.mag, objects.ra, objects.dec
+        rows["X_IMAGE"], rows["Y_IMAGE"] = objects.image_x, objects.image_y
         rows["COEFFS"], rows["COEFFS_ERR"] = coeffs, errors
         return rows
 

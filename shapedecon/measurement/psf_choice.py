@@ -17,7 +17,7 @@ from shapedecon.records import Floats, PsfBatch
 
 _PSFS_SAMPLED, _PSFS_FITTED = 64, 5
 _POOR_MODEL_RESIDUAL = 0.05
-_CALIBRATION_RESIDUAL, _CALIBRATION_TAIL = 1e-3, 5e-3
+_CALIBRATION_TAIL = 5e-3
 
 
 def sample_psfs(batches: Sequence[PsfBatch]) -> list[tuple[Psf, bool]]:
@@ -68,8 +68,8 @@ def _fit_each(images: Sequence[Floats], order: int | None) -> list[PsfFit]:
     return fits
 
 
-def model_only_warnings(batches: Sequence[PsfBatch]) -> list[str]:
-    """With no image, the calibration takes the model for the truth."""
+def model_only_warnings(batches: Sequence[PsfBatch], tolerance: float) -> list[str]:
+    """With no image, the calibration takes the model for the truth. Its residual bounds the bias in m."""
     misfits, tails = [0.0], [0.0]
     for batch in batches:
         models = batch.models
@@ -81,15 +81,15 @@ def model_only_warnings(batches: Sequence[PsfBatch]) -> list[str]:
                 if np.isnan(models.residual[row]) and models.order[row] > 0:
                     tails.append(_tail(models.coeffs[row], models.order[row]))
     misfit, tail = np.nanmax(misfits), np.nanmax(tails)
-    if misfit > _CALIBRATION_RESIDUAL:
+    if misfit > tolerance:
         doubt = f"which missed its image by {misfit:.2%}. That"
     elif tail > _CALIBRATION_TAIL:
         doubt = f"whose highest orders still hold {tail:.1%} of it. Unless the model is exact, that"
     else:
         return []
     return [
-        f"The PSF is given only as a model, {doubt} can bias the calibrated shear by more than 0.001. "
-        "Give the PSF image itself, or a model of higher order."
+        f"The PSF is given only as a model, {doubt} can bias the calibrated shear by more than "
+        f"{tolerance:g}. Give the PSF image itself, or a model of higher order or from more stars."
     ]
 
 

@@ -10,10 +10,12 @@ from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
 from shapedecon.limits import MAX_CORRELATION_LAG, MAX_PSF_ORDER
 from shapedecon.measurement import correlation as noise_correlation
-from shapedecon.measurement.calibration.choice import choose_window
+from shapedecon.measurement.calibration.choice import DETECTION_RATIO, STAMP_RATIO, choose_window
 from shapedecon.measurement.noise_check import noise_warnings
 from shapedecon.measurement.psf_choice import choose_psf_model, model_only_warnings, sample_psfs
 from shapedecon.records import Floats, PsfBatch, StampBatch
+
+_BIAS, _BARE_IMAGE_BIAS = 1e-3, 5e-3  # the documented limits on m, with a PSF that is given or fitted
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,11 @@ class Setup:
 
 
 def choose_setup(
-    samples: Sequence[tuple[StampBatch, PsfBatch]], config: Config, correlation: Floats | None = None
+    samples: Sequence[tuple[StampBatch, PsfBatch]],
+    config: Config,
+    correlation: Floats | None = None,
+    *,
+    psf_from_stars: bool = False,
 ) -> Setup:
     """`correlation` is the image that `noise.correlation` names, if it names one."""
     psfs = sample_psfs([batch for _, batch in samples])
@@ -78,10 +84,14 @@ def choose_setup(
 
     sides = np.concatenate([[], *(stamps.pixels.shapes.min(axis=1) for stamps, _ in samples)])
     sigma, window_warnings = choose_window(
-        [psf for psf, _ in psfs], sides[sides > 0], config.calibration.sigma
+        [psf for psf, _ in psfs],
+        sides[sides > 0],
+        config.calibration.sigma,
+        DETECTION_RATIO if config.detection.enabled else STAMP_RATIO,
     )
     if config.calibration.enabled:
-        warnings += window_warnings + model_only_warnings([batch for _, batch in samples])
+        tolerance = _BARE_IMAGE_BIAS if psf_from_stars else _BIAS
+        warnings += window_warnings + model_only_warnings([batch for _, batch in samples], tolerance)
     warnings += noise_warnings((stamps for stamps, _ in samples), config.noise)
     lags = tuple(tuple(float(f"{value:.6g}") for value in row) for row in covariance.round(9))
     return Setup(order, round(ratio, 4), sigma, lags, tuple(warnings))

@@ -52,38 +52,49 @@ def draw_mixtures(fluxes: Floats, covariances: Floats, centres: Floats, side: in
     (images, 2) as x, y.
     """
     images = np.zeros((len(fluxes), side, side))
-    _add_gaussians(images, *(np.ascontiguousarray(part) for part in (fluxes, covariances, centres)))
+    _add_mixtures(images, 0.0, *map(np.ascontiguousarray, (fluxes, covariances, centres)))
     return images
 
 
+def add_mixtures(image: Floats, fluxes: Floats, covariances: Floats, centres: Floats, floor: float) -> None:
+    """Add all the sums to one image. Each Gaussian is drawn down to the pixel value `floor`."""
+    _add_mixtures(image[None], float(floor), *map(np.ascontiguousarray, (fluxes, covariances, centres)))
+
+
 @kernel
-def _add_gaussians(images: Floats, fluxes: Floats, covariances: Floats, centres: Floats) -> None:
-    side = images.shape[1]
-    for image in range(len(images)):
+def _add_mixtures(images: Floats, floor: float, fluxes: Floats, covariances: Floats, centres: Floats) -> None:
+    for source in range(len(fluxes)):
+        image, x, y = images[source % len(images)], centres[source, 0], centres[source, 1]
         for part in range(fluxes.shape[1]):
-            if fluxes[image, part] == 0:
-                continue
-            xx, xy, yy = covariances[image, part]
-            determinant = xx * yy - xy * xy
-            peak = fluxes[image, part] / (2 * math.pi * math.sqrt(determinant))
-            curvature = yy / determinant
-            decay = math.exp(-curvature)
-            for y in range(side):
-                dy = y - centres[image, 1]
-                ridge = centres[image, 0] + dy * xy / yy
-                start = min(max(round(ridge), 0), side - 1)
-                dx = start - ridge
-                height = math.exp(-0.5 * (dy * dy / yy + curvature * dx * dx))
-                if height < _FAINTEST:
-                    continue
-                # Along a row, the ratio of neighbouring values is geometric: no exponential for each pixel.
-                rightward = math.exp(-curvature * (dx + 0.5))
-                images[image, y, start] += peak * height
-                for step, stop, ratio in ((1, side, rightward), (-1, -1, decay / rightward)):
-                    value = height
-                    for x in range(start + step, stop, step):
-                        value *= ratio
-                        if value < _FAINTEST:
-                            break
-                        ratio *= decay
-                        images[image, y, x] += peak * value
+            if fluxes[source, part] > 0:
+                _add_gaussian(image, fluxes[source, part], covariances[source, part], x, y, floor)
+
+
+@kernel
+def _add_gaussian(image: Floats, flux: float, covariance: Floats, x0: float, y0: float, floor: float) -> None:
+    ny, nx = image.shape
+    xx, xy, yy = covariance
+    determinant = xx * yy - xy * xy
+    peak = flux / (2 * math.pi * math.sqrt(determinant))
+    faintest = min(max(floor / peak, _FAINTEST), 1.0)
+    curvature, reach = yy / determinant, math.sqrt(-2 * yy * math.log(faintest))
+    decay = math.exp(-curvature)
+    for y in range(max(math.ceil(y0 - reach), 0), min(math.floor(y0 + reach) + 1, ny)):
+        dy = y - y0
+        ridge = x0 + dy * xy / yy
+        start = min(max(round(ridge), 0), nx - 1)
+        dx = start - ridge
+        height = math.exp(-0.5 * (dy * dy / yy + curvature * dx * dx))
+        if height < faintest:
+            continue
+        # Along a row, the ratio of neighbouring values is geometric: no exponential for each pixel.
+        rightward = math.exp(-curvature * (dx + 0.5))
+        image[y, start] += peak * height
+        for step, stop, ratio in ((1, nx, rightward), (-1, -1, decay / rightward)):
+            value = height
+            for x in range(start + step, stop, step):
+                value *= ratio
+                if value < faintest:
+                    break
+                ratio *= decay
+                image[y, x] += peak * value

@@ -88,6 +88,11 @@ def test_sparse_counts_are_data(sky, photons):
     assert not any(found(pixels).any() for pixels in (*counts, *(counts - sky), *(counts / flat_field)))
 
 
+@pytest.mark.parametrize("place", ["block", "most"])
+def test_zeros_are_a_gap_also_while_the_sky_is_still_in_the_image(place):
+    np.testing.assert_array_equal(found(np.where(PLACES[place], 0, 100 + noisy(0))), PLACES[place])
+
+
 def test_a_noise_free_image_that_fades_to_zero_is_data():
     assert not found(np.exp(-((X - 23) ** 2 + (Y - 24) ** 2) / 4).astype(np.float32)).any()
     assert not found(np.pad(GALAXY, 10)).any()

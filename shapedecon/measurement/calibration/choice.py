@@ -12,7 +12,8 @@ from shapedecon.measurement.psf_flaws import adaptive_sigma, aliasing_bias, cut_
 from shapedecon.measurement.psf_table import Psf
 from shapedecon.records import Floats
 
-_PREFERRED_RATIO, _LOWEST_RATIO, _HIGHEST_RATIO = 1.8, 1.2, 4.0  # to the PSF's adaptive sigma
+# To the PSF's adaptive sigma. A narrower window tells neighbours apart, and so suits detection.
+STAMP_RATIO, DETECTION_RATIO, _LOWEST_RATIO, _HIGHEST_RATIO = 1.8, 1.6, 1.2, 4.0
 _PREFERRED_MARGIN = 4.5  # window scales from the middle of a stamp to its edge
 _CHOSEN_LOSS, _MAX_NOISE_GAIN = 0.05 * MAX_LOSS, 15.0
 _SUPPORTED_SHARE = 0.95
@@ -22,12 +23,14 @@ _HARMLESS_ALIASING, _NEGLIGIBLE_ALIASING = 7e-4, 2e-4  # lower, since its estima
 _PSFS_JUDGED = 8
 
 
-def choose_window(psfs: Sequence[Psf], stamp_sides: Floats, given: float | None) -> tuple[float, list[str]]:
+def choose_window(
+    psfs: Sequence[Psf], stamp_sides: Floats, given: float | None, ratio: float = STAMP_RATIO
+) -> tuple[float, list[str]]:
     """The scale in pixels, and warnings."""
     if not psfs or not stamp_sides.size:
         return given or 3.0, []
     half_side = 0.5 * float(np.median(stamp_sides))
-    scale = given or _clear_of_aliasing(psfs, _smallest_supported(psfs, half_side), half_side)
+    scale = given or _clear_of_aliasing(psfs, _smallest_supported(psfs, half_side, ratio), half_side)
     windows, warnings = _windows(psfs, scale), []
     remedy = "Raise calibration.sigma." if given is None else "Raise calibration.sigma, or leave it out."
     if unsupported := sum(not window.loss <= MAX_LOSS for window in windows):
@@ -83,9 +86,9 @@ def _clear_of_aliasing(psfs: Sequence[Psf], scale: float, half_side: float) -> f
             return min(biases, key=biases.__getitem__)
 
 
-def _smallest_supported(psfs: Sequence[Psf], half_side: float) -> float:
+def _smallest_supported(psfs: Sequence[Psf], half_side: float, ratio: float) -> float:
     size = float(np.median([adaptive_sigma(psf) for psf in psfs]))
-    first = max(min(_PREFERRED_RATIO * size, half_side / _PREFERRED_MARGIN), _LOWEST_RATIO * size)
+    first = max(min(ratio * size, half_side / _PREFERRED_MARGIN), _LOWEST_RATIO * size)
     scale = first
     while scale < max(_HIGHEST_RATIO * size, 3.0):
         good = [w.loss < _CHOSEN_LOSS and w.noise_gain < _MAX_NOISE_GAIN for w in _windows(psfs, scale)]

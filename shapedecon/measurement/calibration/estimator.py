@@ -1,122 +1,99 @@
-"""The weighted ellipticity and its response to shear, from a galaxy's modes and those of added noise.
+"""The weighted ellipticity and its response to shear, from the modes at a peak.
 
-After FPFS and AnaCal (Li, Mandelbaum and others) and metacalibration (Sheldon and Huff).
+After FPFS and AnaCal (Li, Mandelbaum and others) and metacalibration (Sheldon and Huff). Two sets of modes go
+in, both in units of the noise of mode (0, 0). The estimate is made on the *measured* ones. Its response is
+its derivative along the shear of the *responsive* ones, which hold the same light and independent noise.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from shapedecon.algebra.basis import pack
-from shapedecon.algebra.operators import SHEAR_1, SHIFT_X, SHIFT_Y, shifted, variations
+from shapedecon.algebra.operators import SHEAR_1, SHIFT_X, SHIFT_Y, variations
 from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.peak import FLUX, XX, XY, YY, X, Y, curvature_of, solve
+from shapedecon.measurement.calibration.weight import Weighting, weight_of
+from shapedecon.measurement.frame import Frame, turn_to_sky
 from shapedecon.records import Floats
 
+MEASURED_ORDER, RESPONSIVE_ORDER = 3, 4
 E1, E2, R11, R12, R21, R22, WEIGHT = range(7)
-_FLUX, _X, _Y, _XX, _XY, _YY = range(6)
 _ROOT_HALF = math.sqrt(0.5)
-_LONGEST_STEP, _FARTHEST = 0.4, 1.5  # in window scales
 
 
-class Weighting(NamedTuple):
-    """As `CalibrationConfig` describes them."""
+class Anchor(NamedTuple):
+    """What the shear leaves in place.
 
-    damping: float
-    snr_min: float
-    snr_width: float
-    size_min: float
-    size_width: float
-
-
-@kernel
-def add_estimate(signal: Floats, noise: Floats, share: float, weighting: Weighting, result: Floats) -> bool:
-    """Add `share` of the estimate on signal + noise to `result`; False if a source has no centre.
-
-    Both hold modes [n2, n1] about the fixed origin, in units of the noise of mode (0, 0).
+    A stamp has a fixed origin, from which the peak lies (dx, dy) window scales away. A detection has none.
     """
-    measured, responsive = np.empty(signal.shape), np.empty(signal.shape)
-    for n2 in range(signal.shape[0]):
-        for n1 in range(signal.shape[1]):
-            measured[n2, n1] = signal[n2, n1] + noise[n2, n1]
-            responsive[n2, n1] = signal[n2, n1] - noise[n2, n1]
-    dx, dy = _find_centre(measured)
-    if math.isnan(dx):
-        return measured[0, 0] < weighting.snr_min + weighting.snr_width
-    modes = pack(shifted(measured, 3, -dx, -dy), 3)
-    flux = modes[_FLUX]
-    size = 1.0 + _ROOT_HALF * (modes[_XX] + modes[_YY]) / flux
-    snr_cut, snr_slope = _smooth_step(flux, weighting.snr_min, weighting.snr_width)
-    size_cut, size_slope = _smooth_step(size, weighting.size_min, weighting.size_width)
-    weight = snr_cut * size_cut
-    if weight == 0.0 or not flux > 0.0:
-        return True
-    damped = flux + weighting.damping
-    shape = (_ROOT_HALF * (modes[_XX] - modes[_YY]) / damped, modes[_XY] / damped)
-    result[E1] += share * weight * shape[0]
-    result[E2] += share * weight * shape[1]
-    result[WEIGHT] += share * weight
 
-    moving, changing = variations(modes, 3), variations(pack(shifted(responsive, 4, -dx, -dy), 4), 4)
-    change = np.empty(6)
+    fixed: bool
+    dx: float
+    dy: float
+
+
+NO_ANCHOR = Anchor(False, 0.0, 0.0)
+
+
+@kernel
+def add_estimate(
+    measured: Floats, responsive: Floats, anchor: Anchor, share: float, weighting: Weighting, result: Floats
+) -> None:
+    """Add `share` of the estimate to `result`. The modes are packed, about the peak of the measured ones."""
+    weight = weight_of(measured, weighting)
+    if weight.value == 0.0:
+        return
+    damped = measured[FLUX] + weighting.damping
+    shape = (_ROOT_HALF * (measured[XX] - measured[YY]) / damped, measured[XY] / damped)
+    result[E1] += share * weight.value * shape[0]
+    result[E2] += share * weight.value * shape[1]
+    result[WEIGHT] += share * weight.value
+
+    moving, changing = variations(measured, MEASURED_ORDER), variations(responsive, RESPONSIVE_ORDER)
     for component in range(2):
-        # The shear acts about the fixed origin, so it also carries the centre along.
-        carry_x, carry_y = (dx, -dy) if component == 0 else (dy, dx)
-        for mode in range(6):
-            carried = carry_x * changing[SHIFT_X, mode] + carry_y * changing[SHIFT_Y, mode]
-            change[mode] = changing[SHEAR_1 + component, mode] + carried
-        follow_x, follow_y = _solve(
-            moving[SHIFT_X, _X], moving[SHIFT_Y, _X], moving[SHIFT_Y, _Y], change[_X], change[_Y]
-        )
-        for mode in range(6):
-            change[mode] -= follow_x * moving[SHIFT_X, mode] + follow_y * moving[SHIFT_Y, mode]
-        d_size = (_ROOT_HALF * (change[_XX] + change[_YY]) - (size - 1.0) * change[_FLUX]) / flux
-        d_weight = snr_slope * change[_FLUX] * size_cut + snr_cut * size_slope * d_size
-        d_quadrupole = (_ROOT_HALF * (change[_XX] - change[_YY]), change[_XY])
+        change = _change_at_peak(moving, changing, anchor, component)
+        d_weight = np.dot(weight.slopes, change)
+        if not anchor.fixed:
+            d_weight += weight.value * _density_change(measured, responsive, component)
+        d_quadrupole = (_ROOT_HALF * (change[XX] - change[YY]), change[XY])
         for axis in range(2):
-            d_shape = (d_quadrupole[axis] - shape[axis] * change[_FLUX]) / damped
-            result[R11 + 2 * axis + component] += share * (weight * d_shape + d_weight * shape[axis])
-    return True
+            d_shape = (d_quadrupole[axis] - shape[axis] * change[FLUX]) / damped
+            result[R11 + 2 * axis + component] += share * (weight.value * d_shape + d_weight * shape[axis])
 
 
 @kernel
-def _find_centre(modes: Floats) -> tuple[float, float]:
-    """The offset at which the first-order modes vanish: the peak of mode (0, 0). NaN if there is none."""
-    dx = dy = 0.0
-    here = modes
-    for _ in range(30):
-        if not here[0, 0] > 0.0 or dx * dx + dy * dy > _FARTHEST**2:
-            break
-        step_x, step_y, distance = step_to_peak(here)
-        dx, dy = dx + step_x, dy + step_y
-        if distance < 1e-4:  # Newton's next step would be the square of this one
-            return dx, dy
-        here = shifted(modes, 2, -dx, -dy)
-    return math.nan, math.nan
+def store_estimate(result: Floats, frame: Frame, row: Any) -> None:
+    """Turn it to the sky, and write it into a catalogue row."""
+    row.CAL_E1, row.CAL_E2 = turn_to_sky(frame, result[E1], result[E2])
+    r11, r21 = turn_to_sky(frame, result[R11], result[R21])
+    r12, r22 = turn_to_sky(frame, result[R12], result[R22])
+    row.CAL_R11, row.CAL_R12 = turn_to_sky(frame, r11, r12)
+    row.CAL_R21, row.CAL_R22 = turn_to_sky(frame, r21, r22)
+    row.CAL_WEIGHT = result[WEIGHT]
 
 
 @kernel
-def step_to_peak(modes: Floats) -> tuple[float, float, float]:
-    """A safe step towards the peak of mode (0, 0), and the distance to it: infinite if none is in sight."""
-    flux = modes[0, 0]
-    xx, xy, yy = _ROOT_HALF * flux - modes[0, 2], -_ROOT_HALF * modes[1, 1], _ROOT_HALF * flux - modes[2, 0]
-    if xx > 0.0 and xx * yy > xy * xy:
-        x, y = _solve(xx, xy, yy, modes[0, 1], modes[1, 0])
-        distance = math.sqrt(x * x + y * y)
-        shorten = _LONGEST_STEP / max(distance, _LONGEST_STEP)
-        return shorten * x, shorten * y, distance
-    stretch = 0.5 * _LONGEST_STEP / math.hypot(modes[0, 1], modes[1, 0])
-    return stretch * modes[0, 1], stretch * modes[1, 0], math.inf
+def _change_at_peak(moving: Floats, changing: Floats, anchor: Anchor, component: int) -> Floats:
+    """How the modes up to order 2 change under one component of shear, as they follow the peak."""
+    change = np.empty(YY + 1)
+    # A shear about a fixed origin also carries the peak along.
+    carry_x, carry_y = (anchor.dx, -anchor.dy) if component == 0 else (anchor.dy, anchor.dx)
+    for mode in range(change.size):
+        carried = carry_x * changing[SHIFT_X, mode] + carry_y * changing[SHIFT_Y, mode]
+        change[mode] = changing[SHEAR_1 + component, mode] + carried
+    follow_x, follow_y = solve(
+        moving[SHIFT_X, X], moving[SHIFT_Y, X], moving[SHIFT_Y, Y], change[X], change[Y]
+    )
+    for mode in range(change.size):
+        change[mode] -= follow_x * moving[SHIFT_X, mode] + follow_y * moving[SHIFT_Y, mode]
+    return change
 
 
 @kernel
-def _solve(xx: float, xy: float, yy: float, x: float, y: float) -> tuple[float, float]:
-    determinant = xx * yy - xy * xy
-    return (yy * x - xy * y) / determinant, (xx * y - xy * x) / determinant
-
-
-@kernel
-def _smooth_step(value: float, middle: float, width: float) -> tuple[float, float]:
-    """A cubic rise from 0 to 1 over middle +- width, and its slope."""
-    t = min(max(0.5 + 0.5 * (value - middle) / width, 0.0), 1.0)
-    return t * t * (3.0 - 2.0 * t), 3.0 * t * (1.0 - t) / width
+def _density_change(measured: Floats, responsive: Floats, component: int) -> float:
+    """d ln(density of peaks), after Kac and Rice: -tr(shear matrix H_measured^-1 H_responsive)."""
+    t, r = curvature_of(measured), curvature_of(responsive)
+    first_x, first_y = solve(t.xx, t.xy, t.yy, r.xx, r.xy)
+    second_x, second_y = solve(t.xx, t.xy, t.yy, r.xy, r.yy)
+    return second_y - first_x if component == 0 else -first_y - second_x

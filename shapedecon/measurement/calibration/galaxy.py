@@ -5,26 +5,26 @@ from typing import Any
 
 import numpy as np
 
+from shapedecon.algebra.basis import pack
+from shapedecon.algebra.operators import shifted
 from shapedecon.flags import CalFlag
 from shapedecon.jit import kernel
 from shapedecon.measurement.calibration.estimator import (
-    E1,
-    E2,
-    R11,
-    R12,
-    R21,
-    R22,
+    MEASURED_ORDER,
+    RESPONSIVE_ORDER,
     WEIGHT,
-    Weighting,
+    Anchor,
     add_estimate,
-    step_to_peak,
+    store_estimate,
 )
 from shapedecon.measurement.calibration.mask_bias import mask_biases_shear
 from shapedecon.measurement.calibration.modes import filtered_modes
 from shapedecon.measurement.calibration.noise import mix, turned_noise_modes
+from shapedecon.measurement.calibration.peak import step_to_peak
+from shapedecon.measurement.calibration.weight import Weighting
 from shapedecon.measurement.calibration.window import MAX_LOSS, Window
 from shapedecon.measurement.fourier import transform
-from shapedecon.measurement.frame import Frame, turn_to_sky
+from shapedecon.measurement.frame import Frame, to_pixels
 from shapedecon.measurement.locate import Source
 from shapedecon.measurement.psf_table import PsfImage
 from shapedecon.measurement.stamp import Stamp
@@ -32,6 +32,7 @@ from shapedecon.records import Floats
 
 MIN_MARGIN = 3.5  # window scales between the centre and the stamp's edge
 _NEAR_PEAK, _CLEAR_SNR = 0.3, 3.0
+_FARTHEST = 1.5  # window scales that the modes can be moved
 _SAME_PLACE = 0.6  # pixels
 _PSF_TOO_WIDE, _EDGE = int(CalFlag.PSF_TOO_WIDE), int(CalFlag.EDGE)
 _MASKED, _CENTROID = int(CalFlag.MASKED), int(CalFlag.CENTROID)
@@ -68,20 +69,51 @@ def calibrate(
     )
     if row.CAL_FLAGS:
         return
-    result = np.zeros(7)
+    result = np.zeros(WEIGHT + 1)
     for draw in range(draws):
         noise = turned_noise_modes(stamp, x, y, window, frame, mix(key, np.uint64(draw)))
         for factor in (1.0 / window.flux_noise, -1.0):
             _rescale(noise, factor)
-            if not add_estimate(signal, noise, 0.5 / draws, weighting, result):
+            if not add_pair(signal, noise, 0.5 / draws, weighting, result):
                 row.CAL_FLAGS = _CENTROID
                 return
-    row.CAL_E1, row.CAL_E2 = turn_to_sky(frame, result[E1], result[E2])
-    r11, r21 = turn_to_sky(frame, result[R11], result[R21])
-    r12, r22 = turn_to_sky(frame, result[R12], result[R22])
-    row.CAL_R11, row.CAL_R12 = turn_to_sky(frame, r11, r12)
-    row.CAL_R21, row.CAL_R22 = turn_to_sky(frame, r21, r22)
-    row.CAL_WEIGHT = result[WEIGHT]
+    store_estimate(result, frame, row)
+
+
+@kernel
+def add_pair(signal: Floats, noise: Floats, share: float, weighting: Weighting, result: Floats) -> bool:
+    """Add `share` of the estimate on signal + noise to `result`; False if a source has no centre.
+
+    Both hold modes [n2, n1] about the fixed origin, in units of the noise of mode (0, 0).
+    """
+    measured, responsive = np.empty(signal.shape), np.empty(signal.shape)
+    for n2 in range(signal.shape[0]):
+        for n1 in range(signal.shape[1]):
+            measured[n2, n1] = signal[n2, n1] + noise[n2, n1]
+            responsive[n2, n1] = signal[n2, n1] - noise[n2, n1]
+    dx, dy = _find_centre(measured)
+    if math.isnan(dx):
+        return measured[0, 0] < weighting.snr.high
+    at_peak = pack(shifted(measured, MEASURED_ORDER, -dx, -dy), MEASURED_ORDER)
+    responding = pack(shifted(responsive, RESPONSIVE_ORDER, -dx, -dy), RESPONSIVE_ORDER)
+    add_estimate(at_peak, responding, Anchor(True, dx, dy), share, weighting, result)
+    return True
+
+
+@kernel
+def _find_centre(modes: Floats) -> tuple[float, float]:
+    """The offset at which the first-order modes vanish: the peak of mode (0, 0). NaN if there is none."""
+    dx = dy = 0.0
+    here = modes
+    for _ in range(30):
+        if not here[0, 0] > 0.0 or dx * dx + dy * dy > _FARTHEST**2:
+            break
+        step_x, step_y, distance = step_to_peak(pack(here, 2))
+        dx, dy = dx + step_x, dy + step_y
+        if distance < 1e-4:  # Newton's next step would be the square of this one
+            return dx, dy
+        here = shifted(modes, 2, -dx, -dy)
+    return math.nan, math.nan
 
 
 @kernel
@@ -98,12 +130,12 @@ def _modes_near_peak(
             transform(stamp.data, x, y, window.scale, frame), window.inverse, window.scale
         )
         _rescale(signal, 1.0 / window.flux_noise)
-        step_u, step_v, distance = step_to_peak(signal)
+        step_u, step_v, distance = step_to_peak(pack(signal, 2))
         travelled += window.scale * math.hypot(step_u, step_v)
         if not (signal[0, 0] > _CLEAR_SNR and distance > _NEAR_PEAK and travelled < reach):
             return signal, x, y
-        step_y = window.scale * step_v * frame.stretch
-        x, y = x + (window.scale * step_u - frame.skew * step_y) / frame.stretch, y + step_y
+        step_x, step_y = to_pixels(frame, window.scale * step_u, window.scale * step_v)
+        x, y = x + step_x, y + step_y
 
 
 @kernel

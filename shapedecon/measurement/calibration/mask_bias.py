@@ -30,7 +30,7 @@ _WIDE_MARGIN = 2.0  # a wide mask near the small galaxy meets its wings, which a
 _CORNERS = ((0.287, 0.089), (-0.22, 0.204), (-0.067, -0.293))
 _NEGLIGIBLE = 1 / 30  # of the limit: the other corners need not be tried
 _NARROWEST = 0.6  # pixels of the PSF image: a narrower Gaussian would not interpolate them
-_NEAR, _FAR = 3.0, 5.5  # window scales, beyond which masks harm neither the small galaxy nor the large
+_NEAR, FAR = 3.0, 5.5  # window scales, beyond which masks harm neither the small galaxy nor the large
 
 
 @kernel
@@ -38,7 +38,7 @@ def mask_biases_shear(
     filler: Filler, shape: tuple[int, int], x: float, y: float, psf: PsfImage, window: Window, frame: Frame
 ) -> bool:
     (ny, nx), scale, thin = shape, window.scale, filler.thin.unknown
-    if _count_within(filler.masked, nx, x, y, _FAR * scale) > _count_within(thin, nx, x, y, _FAR * scale):
+    if _count_within(filler.masked, nx, x, y, FAR * scale) > _count_within(thin, nx, x, y, FAR * scale):
         size = _LARGE_SIZE * scale
         large = np.dot(pixel_basis(0, ny, y, size).T.copy(), pixel_basis(0, nx, x, size))
         if not _fill_error(filler, large, x, y, window, frame) < _LARGE_LIMIT * 2 * math.sqrt(math.pi) * size:
@@ -50,7 +50,7 @@ def mask_biases_shear(
     size = max(_SMALL_SIZE * scale, _NARROWEST * max(psf.sampling, 1.0))
     squares = 0.0
     for dx, dy in _CORNERS:
-        small = _seen_through(psf, size, shape, x + dx, y + dy, _FAR * scale)
+        small = _seen_through(psf, size, shape, x + dx, y + dy, FAR * scale)
         squares += (_fill_error(filler, small, x, y, window, frame) / (limit * small.sum())) ** 2
         if not _NEGLIGIBLE**2 < squares < len(_CORNERS):
             break

@@ -28,6 +28,12 @@ def mix(key: np.uint64, counter: np.uint64) -> np.uint64:
 
 
 @kernel
+def skipped(key: np.uint64, count: np.uint64) -> np.uint64:
+    """The key whose outputs are those of `key` from number `count` on."""
+    return key + count * _GOLDEN
+
+
+@kernel
 def white_noise(key: np.uint64, count: int, rms: float) -> Floats:
     """Each value is a sum of four uniform ones; a mode adds up dozens of them, so it is Gaussian."""
     values, unit = np.empty(count), rms * math.sqrt(3.0) / 65536.0

@@ -46,7 +46,7 @@ def make_window(psf: PsfImage, scale: float, frame: Frame, correlation: Floats) 
         middle = float(correlation.shape[0] // 2)
         noise_filter = transform(correlation, middle, middle, scale, frame)
     flux = psf.pixels.sum()
-    floor = max(_LOWEST_TRANSFER, 2.0 * _spectrum_error(psf, HALF_BOX * scale / psf.sampling) / flux)
+    floor = lowest_transfer(psf, scale)
     nyquist = math.pi * scale / max(psf.sampling, 1.0)
     lost = flux_variance = high_variance = 0.0
     for v in range(2 * NODES):
@@ -65,6 +65,13 @@ def make_window(psf: PsfImage, scale: float, frame: Frame, correlation: Floats) 
                 lost += _ORDER_4[v, u]
     flux_noise, gain = STEP * math.sqrt(2.0 * flux_variance), math.sqrt(high_variance / flux_variance)
     return Window(scale, inverse, noise_filter, flux_noise, lost / _ORDER_4_SUM, gain)
+
+
+@kernel
+def lowest_transfer(psf: PsfImage, scale: float) -> float:
+    """Frequencies at which the PSF passes less than this count as lost."""
+    ripple = _spectrum_error(psf, HALF_BOX * scale / psf.sampling) / psf.pixels.sum()
+    return max(_LOWEST_TRANSFER, 2.0 * ripple)
 
 
 @kernel

@@ -6,9 +6,12 @@ import pytest
 
 from shapedecon import Shapelet, deconvolve
 from shapedecon.algebra.indexing import from_square, to_square
-from shapedecon.measurement.calibration.estimator import E1, R11, Weighting, add_estimate
+from shapedecon.config.measurement import CalibrationConfig
+from shapedecon.measurement.calibration.estimator import E1, R11
+from shapedecon.measurement.calibration.galaxy import add_pair
 from shapedecon.measurement.calibration.modes import filtered_modes
 from shapedecon.measurement.calibration.noise import turned_noise_modes, white_noise
+from shapedecon.measurement.calibration.weight import weighting_from
 from shapedecon.measurement.calibration.window import make_window
 from shapedecon.measurement.fourier import transform
 from shapedecon.measurement.frame import frame_of
@@ -89,7 +92,9 @@ def test_the_shear_acts_about_the_fixed_origin(seed):
         change = responsive.sheared(g1, g2).coeffs - responsive.with_order(11).coeffs
         result = np.zeros(7)
         squares = to_square(signal.with_order(11).coeffs + change), to_square(noise.with_order(11).coeffs)
-        assert add_estimate(*squares, 1.0, Weighting(10.0, 6.0, 3.0, 0.5, 1.0), result)
+        assert add_pair(
+            *squares, 1.0, weighting_from(CalibrationConfig(size_min=0.5, size_width=1.0)), result
+        )
         return result
 
     differences = [(estimate(*g) - estimate(*-g))[E1 : E1 + 2] / 2e-4 for g in 1e-4 * np.eye(2)]

@@ -1,0 +1,1 @@
+"""Detection: the objects of one cell of an image, each with its calibrated shear."""

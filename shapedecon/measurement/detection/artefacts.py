@@ -1,0 +1,108 @@
+"""Places in a cell where peaks cannot be trusted: along trails, and near bright stars and cosmic rays."""
+
+import math
+from typing import Any, NamedTuple
+
+from shapedecon.flags import CalFlag
+from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.peak import FLUX, curvature_of
+from shapedecon.records import Floats, Table
+
+_STAR, _BRIGHT_STAR = int(CalFlag.STAR), int(CalFlag.BRIGHT_STAR)
+_TRAIL, _COSMIC_RAY = int(CalFlag.TRAIL), int(CalFlag.COSMIC_RAY)
+
+# Lengths are in window scales.
+_BRIGHT_SNR, _BRIGHT_RADIUS = 300.0, 4.0  # a halo falls as the cube of the radius
+_TOO_SHARP, _TOO_SHARP_NOISE, _RINGING_SNR, _RINGING_RADIUS = 1.25, 6.0, 50.0, 4.0
+_DIRECTIONS, _SHORTEST_TRAIL, _ACROSS_A_CORNER, _BESIDE_TRAIL = 90, 24, 10, 3.0
+_LOWEST_RIDGE, _LONGEST_GAP = 2.0, 2
+# A trail is even, unlike a chain of galaxies: most of it is as high as its peaks, within these.
+_EVEN_SHARE, _EVEN_TOLERANCE, _NOISE_TOLERANCE = 0.7, 0.3, 2.0
+
+
+class Ridge(NamedTuple):
+    lowest: float
+    highest: float
+
+
+class Run(NamedTuple):
+    length: int  # steps to the last place that stands above its two sides
+    even: int  # how many of them are as high as the ridge
+    leaves: bool  # whether it goes on to the cell's rim
+
+
+@kernel
+def flag_artefacts(objects: Table, flux: Floats, scale: float, farthest: float) -> None:
+    """Add to the objects' flags. `flux` is the window's, on the pixels; no radius exceeds `farthest`."""
+    for index in range(len(objects)):
+        record: Any = objects[index]
+        snr = record.modes[FLUX]
+        if record.detected and _is_sharper_than_a_star(record.modes):
+            radius = _RINGING_RADIUS * scale * max(snr / _RINGING_SNR, 1.0) ** 0.25
+            _flag_near(objects, record.x, record.y, 0.0, 0.0, min(radius, farthest), _COSMIC_RAY)
+        elif record.detected and not record.resolved:
+            if snr > _BRIGHT_SNR:
+                radius, own = _BRIGHT_RADIUS * scale * (snr / _BRIGHT_SNR) ** (1 / 3), record.flags
+                _flag_near(objects, record.x, record.y, 0.0, 0.0, min(radius, farthest), _BRIGHT_STAR)
+                record.flags = own
+            record.flags |= _STAR
+        if snr > _LOWEST_RIDGE:
+            _flag_trail(objects, record, flux, scale)
+
+
+@kernel
+def _is_sharper_than_a_star(modes: Floats) -> bool:
+    """No light that has passed the optics can be."""
+    bend = curvature_of(modes)
+    steepest = 0.5 * (bend.xx + bend.yy) + math.hypot(0.5 * (bend.xx - bend.yy), bend.xy)
+    return steepest > _TOO_SHARP * modes[FLUX] + _TOO_SHARP_NOISE
+
+
+@kernel
+def _flag_trail(objects: Table, seed: Any, flux: Floats, scale: float) -> None:
+    """If a long straight ridge runs through the peak `seed`, flag what lies along it."""
+    snr = seed.modes[FLUX] - 1.0  # a peak stands about one rms above its ridge
+    spread = _EVEN_TOLERANCE * snr + _NOISE_TOLERANCE
+    ridge = Ridge(seed.noise * max(snr - spread, _LOWEST_RIDGE), seed.noise * (snr + spread))
+    for direction in range(_DIRECTIONS):
+        angle = math.pi * direction / _DIRECTIONS
+        dx, dy = scale * math.cos(angle), scale * math.sin(angle)
+        ahead = _follow_ridge(flux, seed.x, seed.y, dx, dy, ridge)
+        behind = _follow_ridge(flux, seed.x, seed.y, -dx, -dy, ridge)
+        length = ahead.length + behind.length
+        shortest = _ACROSS_A_CORNER if ahead.leaves and behind.leaves else _SHORTEST_TRAIL
+        if ahead.even + behind.even >= max(shortest, _EVEN_SHARE * length):
+            radius = scale * (1.0 + math.sqrt(2.0 * math.log(10.0 * seed.modes[FLUX])))
+            x, y = seed.x - behind.length * dx, seed.y - behind.length * dy
+            _flag_near(objects, x, y, length * dx, length * dy, radius, _TRAIL)
+
+
+@kernel
+def _follow_ridge(flux: Floats, x: float, y: float, dx: float, dy: float, ridge: Ridge) -> Run:
+    ny, nx = flux.shape
+    side_x, side_y = -_BESIDE_TRAIL * dy, _BESIDE_TRAIL * dx
+    rim = math.hypot(side_x, side_y) + 1.0
+    last = even = step = gap = 0
+    while gap <= _LONGEST_GAP:
+        x, y, step = x + dx, y + dy, step + 1
+        if not (rim < x < nx - rim and rim < y < ny - rim):
+            return Run(last, even, True)
+        here = flux[int(y + 0.5), int(x + 0.5)]
+        gap = 0 if here > ridge.lowest else gap + 1  # a galaxy on the trail is no gap
+        if gap == 0:
+            one = flux[int(y + side_y + 0.5), int(x + side_x + 0.5)]
+            height = here - 0.5 * (one + flux[int(y - side_y + 0.5), int(x - side_x + 0.5)])
+            if height > ridge.lowest:
+                last, even = step, even + (height < ridge.highest)
+    return Run(last, even, False)
+
+
+@kernel
+def _flag_near(objects: Table, x: float, y: float, dx: float, dy: float, radius: float, bit: int) -> None:
+    """Flag the objects within `radius` of the line from (x, y) to (x + dx, y + dy)."""
+    length_squared = max(dx * dx + dy * dy, 1e-12)
+    for index in range(len(objects)):
+        record: Any = objects[index]
+        along = min(max(((record.x - x) * dx + (record.y - y) * dy) / length_squared, 0.0), 1.0)
+        if (record.x - x - along * dx) ** 2 + (record.y - y - along * dy) ** 2 < radius * radius:
+            record.flags |= bit

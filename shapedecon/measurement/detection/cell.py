@@ -1,0 +1,81 @@
+"""A cell made ready for its filters: masks filled, and noise like its own to add."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shapedecon.config.noise import NoiseConfig
+from shapedecon.flags import CalFlag
+from shapedecon.jit import kernel
+from shapedecon.measurement.bad_pixels import masked_pixels
+from shapedecon.measurement.calibration.mask_bias import FAR, mask_biases_shear
+from shapedecon.measurement.calibration.noise import mix, skipped, white_noise
+from shapedecon.measurement.calibration.window import Window
+from shapedecon.measurement.frame import Frame
+from shapedecon.measurement.inpainting import Filler, fill, plan_fill
+from shapedecon.measurement.psf_table import PsfImage
+from shapedecon.measurement.variance import split_variance
+from shapedecon.records import Floats, Table
+
+_MASKED = int(CalFlag.MASKED)
+_FILL_REACH = 8  # pixels
+
+
+class Cell(NamedTuple):
+    light: Floats  # with masked pixels filled
+    rms: Floats  # of each pixel, with its sources' noise
+    sky_variance: Floats  # the mean where masked
+    is_masked: NDArray[np.bool_]
+    filler: Filler
+
+
+def prepare_cell(pixels: Floats, weights: Floats, keys: NoiseConfig) -> Cell | None:
+    """None if it is wholly masked."""
+    masked = masked_pixels(pixels, weights, keys.mask_flat)
+    if masked.size == pixels.size:
+        return None
+    is_masked, light, weight = np.zeros(pixels.shape, bool), pixels.copy(), weights.copy()
+    is_masked.flat[masked], weight.flat[masked] = True, 0.0
+    sky, source = split_variance(pixels, weight, float(keys.gain or math.inf))
+    rms = np.sqrt(np.maximum(sky + source, 0.0) if source.size else sky)
+    sky.flat[masked] = sky.sum() / (sky.size - masked.size)
+    filler = plan_fill(masked, *pixels.shape)
+    fill(filler, light)
+    return Cell(light, rms, sky, is_masked, filler)
+
+
+@kernel
+def noise_like(cell: Cell, key: np.uint64, left: int, bottom: int) -> Floats:
+    """A pixel's draw depends on its place on the image, so that cells agree where they overlap."""
+    ny, nx = cell.rms.shape
+    noise = np.empty((ny, nx))
+    for row in range(ny):
+        draws = white_noise(skipped(mix(key, np.uint64(bottom + row)), np.uint64(left)), nx, 1.0)
+        for column in range(nx):
+            noise[row, column] = draws[column] * cell.rms[row, column]
+    fill(cell.filler, noise)
+    return noise
+
+
+@kernel
+def flag_masked(
+    objects: Table, is_masked: NDArray[np.bool_], psf: PsfImage, window: Window, frame: Frame
+) -> None:
+    """By the rule for stamps, which looks at an object's place alone."""
+    (ny, nx), half = is_masked.shape, math.ceil(FAR * window.scale) + _FILL_REACH
+    for index in range(len(objects)):
+        record: Any = objects[index]
+        left, bottom = max(round(record.x) - half, 0), max(round(record.y) - half, 0)
+        width = min(round(record.x) + half + 1, nx) - left
+        height = min(round(record.y) + half + 1, ny) - bottom
+        masked, count = np.empty(width * height, np.int64), 0
+        for row in range(height):
+            for column in range(width):
+                if is_masked[bottom + row, left + column]:
+                    masked[count] = row * width + column
+                    count += 1
+        if count:
+            filler, x, y = plan_fill(masked[:count], height, width), record.x - left, record.y - bottom
+            record.flags |= _MASKED * mask_biases_shear(filler, (height, width), x, y, psf, window, frame)

@@ -1,0 +1,104 @@
+"""The Fourier filters of a cell, which divide by its PSF and shape its added noise."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shapedecon.algebra.polar import Complexes
+from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.window import lowest_transfer
+from shapedecon.measurement.frame import Frame
+from shapedecon.measurement.psf_table import PsfImage
+from shapedecon.records import Floats
+
+_ADDED_SHARE = 0.15  # of the noise's power, beyond what it takes to make the noise symmetric
+_LOST = -1e6  # the logarithm of the power at a frequency that does not pass
+_HIGHEST_WAVENUMBER = 6.7  # over the window's scale; the window has fallen below 1e-9 there
+
+
+class Filters(NamedTuple):
+    """On the grid of `rfft2`. All three still lack the last part of the smoothing, by `probe_scale`."""
+
+    light: Complexes
+    added: Complexes  # turns independent pixel noise into the noise that the measured modes get
+    removed: Complexes  # turns the same into what the responsive modes lose
+    flux_noise: float  # rms of mode (0, 0) for unit pixel noise
+
+
+def probe_scale(scale: float) -> float:
+    """The share of the smoothing that is done at each point, and lets that point lie between the pixels."""
+    return min(max(0.5 * scale, 1.1), 0.7 * scale)
+
+
+def make_filters(psf: PsfImage, side: int, scale: float, frame: Frame, correlation: Floats) -> Filters:
+    transfer = _spectrum(psf.pixels / psf.pixels.sum(), psf.x, psf.y, psf.sampling, side)
+    power = np.ones(transfer.shape)
+    if correlation.size:
+        middle = correlation.shape[0] // 2
+        power = np.maximum(_spectrum(correlation, middle, middle, 1.0, side).real, 0.0)
+    nyquist = math.pi / max(psf.sampling, 1.0)
+    return _filters(transfer, power, lowest_transfer(psf, scale), nyquist, scale, probe_scale(scale), frame)
+
+
+def _spectrum(image: Floats, x: float, y: float, sampling: float, side: int) -> Complexes:
+    """About (x, y), for an image whose pixels are `sampling` of the cell's."""
+    along_y, along_x = (
+        np.exp(-2j * np.pi * sampling * np.outer(frequencies, np.arange(count) - centre))
+        for frequencies, count, centre in zip(
+            (np.fft.fftfreq(side), np.fft.rfftfreq(side)), image.shape, (y, x), strict=True
+        )
+    )
+    return np.asarray(along_y @ (image @ along_x.T))
+
+
+@kernel
+def _filters(
+    transfer: Complexes, power: Floats, floor: float, nyquist: float, scale: float, probe: float, frame: Frame
+) -> Filters:
+    side, step = transfer.shape[0], 2.0 * math.pi / transfer.shape[0]
+    log_power = np.full(power.shape, _LOST)  # of the noise after the division; smooth enough to interpolate
+    for row in range(side):
+        for column in range(power.shape[1]):
+            passed = transfer[row, column].real ** 2 + transfer[row, column].imag ** 2
+            if passed > floor * floor and step * max(column, min(row, side - row)) < nyquist:
+                log_power[row, column] = math.log(max(power[row, column], 1e-12) / passed)
+
+    light = np.zeros(power.shape, np.complex128)
+    added, removed, variance = light.copy(), light.copy(), 0.0
+    for row in range(side):
+        k_y = step * (row if 2 * row < side else row - side)
+        for column in range(power.shape[1]):
+            k_x, own = step * column, log_power[row, column]
+            k_u = k_x / frame.stretch
+            k_v = (k_y - k_u * frame.skew) * frame.stretch
+            exponent = scale * scale * (k_u * k_u + k_v * k_v)
+            if own == _LOST or exponent > _HIGHEST_WAVENUMBER**2:
+                continue
+            turned_x, turned_y = -k_v * frame.stretch, k_u / frame.stretch - k_v * frame.skew
+            ratio = math.exp(_interpolate(log_power, turned_x / step, turned_y / step) - own)
+            if ratio == 0.0:
+                continue
+            # With this much added, the power is the same at k and at k turned by 90 degrees on the sky.
+            extra = math.sqrt(max(ratio - 1.0, 0.0) + 0.5 * _ADDED_SHARE * (1.0 + ratio))
+            smoothing = math.exp(0.5 * (probe * probe * (k_x * k_x + k_y * k_y) - exponent))
+            light[row, column] = 2.0 * math.sqrt(math.pi) * scale * smoothing / transfer[row, column]
+            noise = light[row, column] * math.sqrt(power[row, column])
+            added[row, column], removed[row, column] = noise * extra, noise * (1.0 / extra)
+            variance += (2.0 if column else 1.0) * math.exp(own - exponent)
+    return Filters(light, added, removed, 2.0 * scale * math.sqrt(math.pi * variance) / side)
+
+
+@kernel
+def _interpolate(half_plane: Floats, x: float, y: float) -> float:
+    """A point-symmetric function on the grid of `rfft2`, between its nodes; lost beyond the grid."""
+    side = half_plane.shape[0]
+    if x < 0.0:
+        x, y = -x, -y
+    if max(x, abs(y)) >= side // 2:
+        return _LOST
+    column, row = math.floor(x), math.floor(y)
+    right, up = x - column, y - row
+    lower, upper = half_plane[row % side], half_plane[(row + 1) % side]
+    below = (1.0 - right) * lower[column] + right * lower[column + 1]
+    return (1.0 - up) * below + up * ((1.0 - right) * upper[column] + right * upper[column + 1])

@@ -1,0 +1,123 @@
+"""From peaks to objects: each peak's estimate, and one record for the peaks that coincide.
+
+The added noise is used with both signs, and each sign has its own peaks. An object's estimate is the mean
+over the signs, in which a sign without a peak counts as 0.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.estimator import (
+    MEASURED_ORDER,
+    NO_ANCHOR,
+    RESPONSIVE_ORDER,
+    WEIGHT,
+    add_estimate,
+    store_estimate,
+)
+from shapedecon.measurement.calibration.peak import FLUX, YY, size_of
+from shapedecon.measurement.calibration.weight import Weighting, sharpness_of
+from shapedecon.measurement.detection.peaks import find_peaks
+from shapedecon.measurement.detection.probe import Probe, modes_at
+from shapedecon.measurement.frame import PIXEL_FRAME, frame_of
+from shapedecon.records import Floats, Table
+
+OBJECT = np.dtype(
+    [
+        ("x", "f8"),  # 0-based in the cell; this and the next three are means over the object's peaks
+        ("y", "f8"),
+        ("noise", "f8"),  # of mode (0, 0)
+        ("modes", "f8", YY + 1),  # in units of that noise
+        ("estimate", "f8", WEIGHT + 1),
+        ("flags", "i8"),  # bits of CAL_FLAGS
+        ("host", "i8"),  # these two are set in `extent`
+        ("width", "f8"),
+        ("peaks", "i8"),
+        ("last_pass", "i8"),
+        ("detected", "?"),  # whether any of its peaks is within the gate, but for its size
+        ("resolved", "?"),  # whether any is within the gate's size
+    ],
+    align=True,
+)
+_PAIRING = 1.0  # window scales
+_BELOW_GATE = 0.7  # peaks are followed down to this share of the gate's S/N, to place their objects
+
+
+class Fields(NamedTuple):
+    """A cell after its filters, for one sign of one draw of the added noise."""
+
+    measured: Floats
+    responsive: Floats
+    flux: Floats  # mode (0, 0) of `measured` on the pixels
+    noise: Floats  # the sky's share in that mode, without the added noise
+
+
+@kernel
+def add_pass(
+    objects: Table, count: int, number: int, fields: Fields, share: float, probe: Probe, weighting: Weighting
+) -> int:
+    """Add the peaks of pass `number` to the first `count` objects, and return their new count.
+
+    There must be room for one more object in every `PIXELS_A_PEAK` pixels.
+    """
+    gate, earlier = weighting.gate, count
+    peaks = find_peaks(fields.measured, fields.flux, fields.noise, _BELOW_GATE * gate.snr.low, probe)
+    for index in range(len(peaks)):
+        x, y = peaks[index, 0], peaks[index, 1]
+        place = _partner(objects[:earlier], number, x, y, _PAIRING * probe.window_scale)
+        if place < 0:
+            place, count = count, count + 1
+        noise = fields.noise[round(y), round(x)]
+        modes = _in_units(modes_at(fields.measured, x, y, MEASURED_ORDER, probe), noise)
+        record: Any = objects[place]
+        _include(record, number, x, y, noise, modes)
+        if modes[FLUX] > gate.snr.low and sharpness_of(modes, gate.floor) > gate.sharpness.low:
+            record.detected = True
+            record.resolved |= size_of(modes) > gate.size.low
+            responsive = _in_units(modes_at(fields.responsive, x, y, RESPONSIVE_ORDER, probe), noise)
+            add_estimate(modes, responsive, NO_ANCHOR, share, weighting, record.estimate)
+    return count
+
+
+@kernel
+def _in_units(modes: Floats, noise: float) -> Floats:
+    for mode in range(modes.size):
+        modes[mode] /= noise
+    return modes
+
+
+@kernel
+def _partner(objects: Table, number: int, x: float, y: float, reach: float) -> int:
+    """The nearest object that has no peak of this pass yet; -1 if there is none within reach."""
+    nearest, least = -1, reach * reach
+    for place in range(len(objects)):
+        record: Any = objects[place]
+        squared = (record.x - x) ** 2 + (record.y - y) ** 2
+        if squared < least and record.last_pass != number:
+            nearest, least = place, squared
+    return nearest
+
+
+@kernel
+def _include(record: Any, number: int, x: float, y: float, noise: float, modes: Floats) -> None:
+    record.peaks, record.last_pass = record.peaks + 1, number
+    record.x += (x - record.x) / record.peaks
+    record.y += (y - record.y) / record.peaks
+    record.noise += (noise - record.noise) / record.peaks
+    for mode in range(YY + 1):
+        record.modes[mode] += (modes[mode] - record.modes[mode]) / record.peaks
+
+
+@kernel
+def store_objects(objects: Table, jacobians: Floats, rows: Table) -> None:
+    """Write their estimates and flags into catalogue rows. `jacobians` is empty in the pixel frame."""
+    for index in range(len(objects)):
+        record: Any = objects[index]
+        row: Any = rows[index]
+        row.CAL_FLAGS = record.flags
+        if record.flags == 0:
+            store_estimate(
+                record.estimate, frame_of(jacobians[index]) if jacobians.size else PIXEL_FRAME, row
+            )

@@ -1,0 +1,88 @@
+"""Every peak of the window's flux in a cell: sought on the pixels, then refined between them."""
+
+import math
+
+import numpy as np
+
+from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.peak import Curvature, solve, step_to_peak
+from shapedecon.measurement.detection.probe import Probe, modes_at
+from shapedecon.measurement.frame import to_pixels
+from shapedecon.records import Floats
+
+PIXELS_A_PEAK = 8  # at least, since the flux is smooth
+_MOST_STEPS = 12
+_CONVERGED = 1e-3  # window scales; Newton's next step would be the square of this one
+_FARTHEST = 2.5  # pixels from the start; a peak beyond that has a start of its own
+_SAME_PEAK = 0.05  # pixels
+
+
+@kernel
+def find_peaks(field: Floats, flux: Floats, noise: Floats, lowest_snr: float, probe: Probe) -> Floats:
+    """The (x, y) of peaks that reach about `lowest_snr`, off the rim. `flux` is the field's, by pixel."""
+    (ny, nx), rim = flux.shape, probe.reach + math.ceil(_FARTHEST)
+    peaks, count = np.empty((ny * nx // PIXELS_A_PEAK, 2)), 0
+    for row in range(rim, ny - rim):
+        for column in range(rim, nx - rim):
+            if not flux[row, column] > lowest_snr * noise[row, column] or count == len(peaks):
+                continue
+            dx, dy, is_clear = _offset_to_peak(flux, column, row, probe.window_scale)
+            if math.isnan(dx) or (is_clear and _is_known(peaks[:count], column + dx, row + dy, 0.3)):
+                continue
+            x, y = _refine(field, column, row, dx, dy, probe)
+            if not math.isnan(x) and not _is_known(peaks[:count], x, y, _SAME_PEAK):
+                peaks[count, 0], peaks[count, 1] = x, y
+                count += 1
+    return peaks[:count].copy()
+
+
+@kernel
+def pixel_curvature(flux: Floats, x: int, y: int) -> Curvature:
+    """With lengths in pixels."""
+    here = flux[y, x]
+    xx, yy = 2.0 * here - flux[y, x + 1] - flux[y, x - 1], 2.0 * here - flux[y + 1, x] - flux[y - 1, x]
+    xy = 0.25 * (flux[y + 1, x - 1] + flux[y - 1, x + 1] - flux[y + 1, x + 1] - flux[y - 1, x - 1])
+    return Curvature(xx, xy, yy)
+
+
+@kernel
+def _offset_to_peak(flux: Floats, x: int, y: int, scale: float) -> tuple[float, float, bool]:
+    """A first guess if a peak may lie within this pixel, else NaN; and whether the guess is a good one.
+
+    A shallow peak on the flank of another need not be above its eight neighbours, so the slope is judged.
+    """
+    slope_x, slope_y = 0.5 * (flux[y, x + 1] - flux[y, x - 1]), 0.5 * (flux[y + 1, x] - flux[y - 1, x])
+    xx, xy, yy = pixel_curvature(flux, x, y)
+    slack = 0.3 * (xx + yy) / scale  # what third derivatives can add to the slope
+    if not (abs(slope_x) < 0.55 * (xx + abs(xy)) + slack and abs(slope_y) < 0.55 * (yy + abs(xy)) + slack):
+        return math.nan, math.nan, False
+    if xx > 0.0 and xx * yy - xy * xy > 0.1 * (xx + yy) ** 2:
+        dx, dy = solve(xx, xy, yy, slope_x, slope_y)
+        if max(abs(dx), abs(dy)) < 1.0:
+            return dx, dy, True
+    return 0.0, 0.0, False
+
+
+@kernel
+def _refine(field: Floats, column: int, row: int, dx: float, dy: float, probe: Probe) -> tuple[float, float]:
+    scale, frame = probe.window_scale, probe.frame
+    for _ in range(_MOST_STEPS):
+        step_u, step_v, distance = step_to_peak(modes_at(field, column + dx, row + dy, 2, probe))
+        step_x, step_y = to_pixels(frame, scale * step_u, scale * step_v)
+        dx, dy = dx + step_x, dy + step_y
+        if not max(abs(dx), abs(dy)) < _FARTHEST:
+            break
+        if distance < _CONVERGED:
+            return column + dx, row + dy
+    return math.nan, math.nan
+
+
+@kernel
+def _is_known(peaks: Floats, x: float, y: float, tolerance: float) -> bool:
+    """The peaks come row by row, so only the last few can be near."""
+    for index in range(len(peaks) - 1, -1, -1):
+        if abs(peaks[index, 0] - x) < tolerance and abs(peaks[index, 1] - y) < tolerance:
+            return True
+        if peaks[index, 1] < y - 4.0 * _FARTHEST:
+            break
+    return False

@@ -1,0 +1,99 @@
+"""The window's modes at any point of a filtered cell.
+
+The cell holds the deconvolved light, smoothed by all of the window but a small Gaussian that is round in
+pixels. Projecting on shapelets of that Gaussian gives the derivatives of the window's flux, and from those a
+fixed matrix makes the window's modes on the sky.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import hermite, hermite_e
+
+from shapedecon.algebra.basis import pack, pixel_basis
+from shapedecon.algebra.indexing import mode_numbers
+from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.estimator import RESPONSIVE_ORDER
+from shapedecon.measurement.detection.filters import probe_scale
+from shapedecon.measurement.frame import Frame
+from shapedecon.records import Floats
+
+_REACH = 6.5  # scales of the small Gaussian
+_N1, _N2 = mode_numbers(RESPONSIVE_ORDER)
+
+
+class Probe(NamedTuple):
+    window_scale: float
+    frame: Frame
+    scale: float  # of the small Gaussian
+    reach: int  # pixels
+    to_window: Floats  # from its packed modes to the window's; a mode needs none of a higher order
+
+
+def _modes_from_derivatives() -> Floats:
+    """Packed shapelet modes from the derivatives of mode (0, 0), with lengths in units of the scale."""
+    line = np.zeros((RESPONSIVE_ORDER + 1, RESPONSIVE_ORDER + 1))
+    for n in range(RESPONSIVE_ORDER + 1):
+        polynomial = hermite.herm2poly(np.eye(n + 1)[n])
+        line[n, : n + 1] = hermite_e.poly2herme(polynomial) / math.sqrt(2**n * math.factorial(n))
+    return line[np.ix_(_N1, _N1)] * line[np.ix_(_N2, _N2)]
+
+
+_FROM_DERIVATIVES = _modes_from_derivatives()
+_TO_DERIVATIVES = np.linalg.inv(_FROM_DERIVATIVES)
+_BINOMIALS = np.array([[math.comb(b, k) for k in _N2] for b in _N2]) * np.equal.outer(_N1 + _N2, _N1 + _N2)
+
+
+def make_probe(window_scale: float, frame: Frame) -> Probe:
+    scale = probe_scale(window_scale)
+    # d/du = d/dx / stretch, and d/dv = stretch d/dy - skew d/dx.
+    skews = (-frame.skew) ** np.maximum(np.subtract.outer(_N2, _N2), 0)
+    to_sky = _BINOMIALS * skews * frame.stretch ** np.add.outer(-_N1, _N2).astype(float)
+    rescaled = (window_scale / scale) ** (_N1 + _N2) / (2 * math.sqrt(math.pi) * scale)
+    matrix = _FROM_DERIVATIVES @ (to_sky * rescaled) @ _TO_DERIVATIVES
+    return Probe(window_scale, frame, scale, math.ceil(_REACH * scale), matrix)
+
+
+@kernel
+def modes_at(field: Floats, x: float, y: float, order: int, probe: Probe) -> Floats:
+    """Packed modes. The point must lie at least `probe.reach` pixels inside the field."""
+    width = 2 * probe.reach + 1
+    left, bottom = math.floor(x + 0.5) - probe.reach, math.floor(y + 0.5) - probe.reach
+    along_x = pixel_basis(order, width, x - left, probe.scale)
+    along_y = pixel_basis(order, width, y - bottom, probe.scale)
+    lines = np.zeros((order + 1, width))
+    for row in range(width):
+        pixels = field[bottom + row, left : left + width]
+        for n in range(order + 1):
+            factor, line = along_y[n, row], lines[n]
+            for column in range(width):
+                line[column] += factor * pixels[column]
+    small = pack(np.dot(lines, along_x.T), order)
+    modes = np.zeros(small.size)
+    for mode in range(small.size):
+        for other in range(small.size):
+            modes[mode] += probe.to_window[mode, other] * small[other]
+    return modes
+
+
+@kernel
+def smoothed(field: Floats, probe: Probe) -> Floats:
+    """By the small Gaussian, which gives mode (0, 0) at every pixel to about a thousandth; 0 in a rim."""
+    ny, nx = field.shape
+    reach = math.ceil(3.8 * probe.scale)
+    taps = pixel_basis(0, 2 * reach + 1, float(reach), probe.scale)[0]
+    taps /= taps.sum()
+    flux, line = np.zeros((ny, nx)), np.empty(nx)
+    for y in range(reach, ny - reach):
+        line[:] = 0.0
+        for tap in range(taps.size):
+            factor, pixels = taps[tap], field[y + tap - reach]
+            for x in range(nx):
+                line[x] += factor * pixels[x]
+        inner = flux[y, reach : nx - reach]
+        for tap in range(taps.size):
+            factor, pixels = taps[tap], line[tap:]
+            for x in range(inner.size):
+                inner[x] += factor * pixels[x]
+    return flux

@@ -1,0 +1,136 @@
+"""The level and the noise of the sky between the sources, on a mesh of boxes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
+
+from shapedecon.jit import kernel
+from shapedecon.records import Floats, Integers
+
+BIN = 4  # pixels; sources are sought in means over such squares
+_SOURCE_SIGMAS, _SOURCE_MARGIN = 3.0, 1  # of means over 3 x 3 bins; bins
+_BRIGHT_SIGMAS, _BRIGHT_MARGIN = 30.0, 3  # a bright source's wings reach farther below the threshold
+_FEWEST_BLANK = 0.05  # of a box's bins
+
+
+class Boxes(NamedTuple):
+    """What a row of boxes shows; NaN for a box with too little blank sky."""
+
+    level: Floats
+    variance: Floats  # of the pixels about that level, over the variance that the weights state
+    white_variance: Floats  # the same from within the bins, which faint galaxies hardly raise
+    lag_ratio: Floats  # mean square step over two pixels, over that over one: 1 if the noise is white
+    bins: Floats  # the binned pixels less their box's level; NaN where wholly masked
+
+
+def measure_boxes(pixels: Floats, weights: Floats | None, width: int) -> Boxes:
+    """For boxes of `width` pixels that lie side by side. Their sides are multiples of `BIN`."""
+    good = np.isfinite(pixels)
+    offset = np.median(some[np.isfinite(some)]) if np.isfinite(some := pixels[::7, ::7]).any() else 0.0
+    values = np.where(good, pixels - offset, 0.0)
+    counts = _binned(good.view(np.uint8)).astype(float)
+    with np.errstate(all="ignore"):
+        means = _binned(values) / counts
+        within = (_binned(values * values) - counts * means**2) / (counts - 1)
+        stated = 1.0 if weights is None else counts / _binned(np.where(good, weights, 0.0))
+        blank = _blank_bins(means, width // BIN) & (counts > BIN * BIN // 2)
+        level = _box_means(means, blank, width // BIN)
+        residual = means - level.repeat(width // BIN)
+        scatter = within * (counts - 1) / counts + residual**2
+        variance, white = (_box_means(each / stated, blank, width // BIN) for each in (scatter, within))
+        ratio = _lag_ratio(pixels, blank, width)
+        unknown_level = np.where(np.isnan(level), np.nan_to_num(np.fmin.reduce(level)), level)
+        return Boxes(level + offset, variance, white, ratio, means - unknown_level.repeat(width // BIN))
+
+
+def _binned(values: NDArray[np.generic]) -> Floats:
+    rows = values.reshape(-1, BIN, values.shape[1]).sum(axis=1, dtype=values.dtype)
+    return np.asarray(sum(rows[:, first::BIN] for first in range(BIN)))
+
+
+def _blank_bins(means: Floats, width: int) -> NDArray[np.bool_]:
+    """Sources raise only the upper half of a box's bins, so the lower half gives the threshold."""
+    known = np.isfinite(means)
+    smooth = ndimage.uniform_filter(np.where(known, means, 0.0), 3) / ndimage.uniform_filter(1.0 * known, 3)
+    blank = known
+    for _ in range(2):
+        by_box = np.where(blank, smooth, np.nan).reshape(len(means), -1, width).transpose(1, 0, 2)
+        ordered = np.sort(by_box.reshape(len(by_box), -1), axis=1)
+        places = (np.isfinite(ordered).sum(axis=1)[:, None] * [0.1587, 0.5]).astype(np.int64)
+        low, median = np.take_along_axis(ordered, places, axis=1).T
+        excess = np.where(known, (smooth - median.repeat(width)) / (median - low).repeat(width), 0.0)
+        blank = known & ~ndimage.maximum_filter(excess > _SOURCE_SIGMAS, 2 * _SOURCE_MARGIN + 1)
+        blank &= ~ndimage.maximum_filter(excess > _BRIGHT_SIGMAS, 2 * _BRIGHT_MARGIN + 1)
+    return blank
+
+
+def _box_means(values: Floats, chosen: NDArray[np.bool_], width: int) -> Floats:
+    sums, counts = (
+        each.sum(axis=0).reshape(-1, width).sum(axis=1) for each in (np.where(chosen, values, 0.0), chosen)
+    )
+    return np.where(counts > _FEWEST_BLANK * len(values) * width, sums / counts, np.nan)
+
+
+def _lag_ratio(pixels: Floats, blank: NDArray[np.bool_], width: int) -> Floats:
+    """The mean of the ratios along x and along y, from the first three pixels of each blank bin."""
+    ratios = []
+    for line in ([pixels[::BIN, n::BIN] for n in range(3)], [pixels[n::BIN, ::BIN] for n in range(3)]):
+        steps = 0.5 * ((line[1] - line[0]) ** 2 + (line[2] - line[1]) ** 2), (line[2] - line[0]) ** 2
+        one, two = (_box_means(step, blank & np.isfinite(steps[0]), width // BIN) for step in steps)
+        ratios.append(two / one)
+    return 0.5 * (ratios[0] + ratios[1])
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """A smooth function over an image: linear between the middles of its boxes, and on to its edges."""
+
+    values: Floats
+    nx: int  # pixels of a box
+    ny: int
+
+    @classmethod
+    def of_boxes(cls, values: Floats, nx: int, ny: int) -> "Mesh":
+        """A box without a value takes its nearest neighbour's. A median takes out the largest sources."""
+        nearest = ndimage.distance_transform_edt(
+            np.isnan(values), return_distances=False, return_indices=True
+        )
+        padded = np.pad(values[tuple(nearest)], 1, mode="reflect", reflect_type="odd")
+        return cls(ndimage.median_filter(padded, 3)[1:-1, 1:-1].copy(), nx, ny)
+
+    def at(self, x: ArrayLike, y: ArrayLike) -> Floats:
+        """At 0-based positions; constant beyond the outermost middles."""
+        places = (np.add(y, 0.5) / self.ny - 0.5, np.add(x, 0.5) / self.nx - 0.5)
+        values = ndimage.map_coordinates(self.values, np.reshape(places, (2, -1)), order=1, mode="nearest")
+        return np.reshape(values, np.shape(x))
+
+    def window(self, left: int, bottom: int, nx: int, ny: int, *, extrapolate: bool = True) -> Floats:
+        along_y = _shares(
+            len(self.values), (np.arange(bottom, bottom + ny) + 0.5) / self.ny - 0.5, extrapolate
+        )
+        along_x = _shares(
+            self.values.shape[1], (np.arange(left, left + nx) + 0.5) / self.nx - 0.5, extrapolate
+        )
+        return _interpolate(self.values, *along_y, *along_x)
+
+
+def _shares(count: int, places: Floats, extrapolate: bool) -> tuple[Integers, Floats]:
+    """For each place, the node before it and the share of the next one."""
+    first = np.clip(np.floor(places), 0, max(count - 2, 0)).astype(np.int64)
+    return first, places - first if extrapolate else np.clip(places - first, 0, 1)
+
+
+@kernel
+def _interpolate(nodes: Floats, rows: Integers, up: Floats, columns: Integers, right: Floats) -> Floats:
+    values, line = np.empty((rows.size, columns.size)), np.empty(nodes.shape[1] + 1)
+    for y in range(rows.size):
+        lower, upper = nodes[rows[y]], nodes[min(rows[y] + 1, len(nodes) - 1)]
+        for node in range(columns[0], columns[-1] + 2):
+            own = min(node, lower.size - 1)
+            line[node] = lower[own] + up[y] * (upper[own] - lower[own])
+        for x in range(columns.size):
+            values[y, x] = line[columns[x]] + right[x] * (line[columns[x] + 1] - line[columns[x]])
+    return values

@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+from shapedecon.measurement.detection.glare import glare_at
+from shapedecon.measurement.detection.sky import Mesh, measure_boxes
+from tests.measurement.detection.helpers import DISC, noise, scene, star
+from tests.measurement.helpers import correlated_noise
+
+
+def test_the_sky_is_measured_between_the_galaxies_and_masks():
+    rng = np.random.default_rng(0)
+    light = scene(
+        [(DISC.dilate(2) * 10 ** rng.uniform(2.7, 4.5), *rng.uniform(0, 384, 2)) for _ in range(60)], 384
+    )
+    image = 500 + light + 2 * noise((384, 384))
+    image[100:200, :150] = np.nan
+    boxes = measure_boxes(image, None, 128)
+    assert light.mean() > 1.5
+    assert boxes.level == pytest.approx([500] * 3, abs=0.06)
+    assert boxes.white_variance == pytest.approx([4] * 3, rel=0.03)
+    assert boxes.lag_ratio.mean() == pytest.approx(1, abs=0.05)
+
+
+def test_correlated_noise_shows_and_its_variance_is_in_units_of_the_weights():
+    (image,), _ = correlated_noise(np.random.default_rng(0), (1, 256, 256))
+    boxes = measure_boxes(3 * image, np.full(image.shape, 1 / 4.5), 256)
+    assert boxes.variance[0] == pytest.approx(2, rel=0.03) and boxes.lag_ratio[0] > 1.3
+
+
+def test_the_mesh_keeps_a_slope_to_the_edge_and_drops_a_wild_box():
+    def plane(x, y):
+        return 3 + 0.01 * x - 0.02 * y
+
+    y, x = (np.indices((5, 6)) + 0.5) * [[[10]], [[20]]] - 0.5
+    assert Mesh.of_boxes(plane(x, y), 20, 10).window(0, 0, 120, 50) == pytest.approx(
+        plane(*np.indices((50, 120))[::-1])
+    )
+    values = np.ones((5, 6))
+    values[2, 2], values[0, 0] = 50, np.nan
+    assert Mesh.of_boxes(values, 20, 10).window(-5, -5, 130, 60) == pytest.approx(1)
+
+
+def disc_of(image, saturation=np.inf):
+    padded = np.pad(image, 600, constant_values=np.nan)
+    return glare_at(
+        lambda x, y, nx, ny: padded[y + 600 :, x + 600 :][:ny, :nx].copy(), 97, 95, 1.0, saturation
+    )
+
+
+@pytest.mark.parametrize("how", ["level known", "flat top", "masked core", "bleeding"])
+def test_a_saturated_star_gets_a_disc_that_holds_its_halo(how):
+    light = scene([(star(3e6), 96, 96)])
+    image = np.minimum(light, 2e4) + noise(light.shape)
+    if how == "masked core":
+        image[light > 2e4] = np.nan
+    if how == "bleeding":
+        image[96:125, 96] = 2e4
+    disc = disc_of(image, 1.9e4 if how in ("level known", "bleeding") else np.inf)
+    assert (disc.x, disc.y) == (96, 96)
+    radii = np.hypot(*(np.indices(light.shape) - 96))
+    inner, outer = (light[np.abs(radii - disc.radius - step) < 1].mean() for step in (-8, 2))
+    assert outer < 0.3 < inner
+
+
+@pytest.mark.parametrize("source", [star(3e6), DISC.dilate(4) * 1e8], ids=["star", "galaxy"])
+def test_a_bright_source_that_is_not_saturated_gets_none_even_under_a_bad_column(source):
+    image = scene([(source, 96.5, 96.5)]) + noise((192, 192))
+    assert disc_of(image) is None
+    image[:, 97] = np.nan
+    assert disc_of(image) is None
