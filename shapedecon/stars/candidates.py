@@ -5,10 +5,12 @@ from enum import IntEnum
 
 import numpy as np
 
+from shapedecon.columns import STAR_COLUMNS
+from shapedecon.config.noise import NoiseConfig
 from shapedecon.inputs.stamps.opening import StampSource
 from shapedecon.limits import MAX_STAMP_SIDE
 from shapedecon.measurement.adaptive import adaptive_moments
-from shapedecon.measurement.stamp import prepare_stamp
+from shapedecon.measurement.stamp import stamp_of
 from shapedecon.records import Floats, Integers, StampBatch, Table
 from shapedecon.stars.solver import Star
 
@@ -30,14 +32,12 @@ class Status(IntEnum):
 
 SHAPE_COLUMNS = ("SIZE", "E1", "E2")
 MODEL_COLUMNS = ("MODEL_SIZE", "MODEL_E1", "MODEL_E2")
-_NUMBERS = ("X_IMAGE", "Y_IMAGE", "SNR", *SHAPE_COLUMNS, *MODEL_COLUMNS, "CHI2")
 
 
 def read_candidates(source: StampSource, rows: Integers, snr_min: float) -> tuple[Table, dict[int, Star]]:
     """A table of all candidates, and for those of its rows that are FITTED so far, the star."""
-    table = np.zeros(len(rows), [("ID", source.id_dtype), ("STATUS", "i2"), *((n, "f8") for n in _NUMBERS)])
-    for name in _NUMBERS:
-        table[name] = np.nan
+    table = np.zeros(len(rows), [("ID", source.id_dtype), *((c.name, c.dtype) for c in STAR_COLUMNS[1:])])
+    table[[column.name for column in STAR_COLUMNS if column.dtype == "f8"]] = np.nan
     objects = source.objects(rows)
     table["ID"], table["X_IMAGE"], table["Y_IMAGE"] = objects.ids, objects.image_x, objects.image_y
     table["STATUS"] = Status.UNUSABLE
@@ -45,7 +45,7 @@ def read_candidates(source: StampSource, rows: Integers, snr_min: float) -> tupl
     for start in range(0, len(rows), _READ_AT_ONCE):
         batch = source.read(rows[start : start + _READ_AT_ONCE])
         for index in range(start, start + len(batch)):
-            found = _locate(batch, index - start)
+            found = _locate(batch, index - start, source.config.noise)
             if found is None or unplaced[index]:
                 continue
             star, table["SIZE"][index], table["SNR"][index] = found
@@ -58,11 +58,9 @@ def read_candidates(source: StampSource, rows: Integers, snr_min: float) -> tupl
     return table, stars
 
 
-def _locate(batch: StampBatch, index: int) -> tuple[Star, float, float] | None:
+def _locate(batch: StampBatch, index: int, keys: NoiseConfig) -> tuple[Star, float, float] | None:
     """The star, its Gaussian sigma and its S/N; None if there is no source, or it is masked or cut off."""
-    none, objects = np.empty((0, 0)), batch.objects
-    weights = none if batch.weights is None else batch.weights[index].copy()
-    stamp = prepare_stamp(batch.pixels[index].copy(), weights, objects.noise[index], none)
+    objects, stamp = batch.objects, stamp_of(batch, index, keys)
     if stamp.good == 0:
         return None
     pixels = stamp.data

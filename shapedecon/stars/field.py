@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from shapedecon.algebra.indexing import mode_count
 from shapedecon.algebra.model import Shapelet
@@ -22,7 +23,7 @@ _STARS_A_TERM = 3
 _FIRST_ORDER = 6
 _ORDERS = range(4, 17, 2)
 _SCALES = (1.0, 1.12, 1.25, 1.4, 1.6)  # beta over the stars' Gaussian sigma
-_CLIP = 4.0
+_CLIP, _BUMP_SNR = 4.0, 3.0
 _MOST_ROUNDS = 10
 _CORE = 4.0  # chi-squared is taken within this many sigmas
 
@@ -84,7 +85,7 @@ class _FieldFit:
         self._path, self._table, self._degree = path, table, degree
         self._rows, self._stars = np.array(list(stars)), list(stars.values())
         self._roles = table["STATUS"][self._rows]
-        self._outlier = np.zeros(len(stars), bool)
+        self._outlier, self._bumps = np.zeros(len(stars), bool), np.zeros(len(stars))
         self._sigma = float(np.median(table["SIZE"][self._rows]))
         x, y = (np.nan_to_num(table[name][self._rows]) for name in ("X_IMAGE", "Y_IMAGE"))
         zero = (float(x.min() + x.max()) / 2, float(y.min() + y.max()) / 2)
@@ -129,14 +130,15 @@ class _FieldFit:
             self._field = replace(self._field, beta=beta, coeffs=self._equations(order, beta).solve(order)[0])
             for index, star in enumerate(self._stars):
                 star.align(self._model(index))
-                self._compare(star, self._model(index), self._table[self._rows[index]])
+                self._bumps[index] = self._compare(star, self._model(index), self._table[self._rows[index]])
             outlier = self._outliers()
             if completed == _MOST_ROUNDS - 1 or (completed >= 2 and np.array_equal(outlier, self._outlier)):
                 return
             # Late in the iteration no star comes back, so that it cannot swing in and out for ever.
             self._outlier = outlier | self._outlier if completed >= _MOST_ROUNDS // 2 else outlier
 
-    def _compare(self, star: Star, model: Shapelet, row: np.void) -> None:
+    def _compare(self, star: Star, model: Shapelet, row: np.void) -> float:
+        """Fill its row, and return the S/N of the highest bump in its residual: a faint neighbour's."""
         image = star.draw(model)
         filled = np.where(star.weight > 0, star.pixels, image)
         for names, pixels in ((SHAPE_COLUMNS, filled), (MODEL_COLUMNS, image)):
@@ -144,6 +146,9 @@ class _FieldFit:
                 row[name] = value
         core = self._core(star)
         row["CHI2"] = np.sum((star.weight * (star.pixels - image) ** 2)[core]) / max(core.sum(), 1)
+        signal = ndimage.gaussian_filter(star.weight * (star.pixels - image), self._sigma, mode="constant")
+        variance = ndimage.gaussian_filter(star.weight, self._sigma / np.sqrt(2), mode="constant")
+        return float((signal[core] / np.sqrt(variance[core] / (4 * np.pi)) * self._sigma).max(initial=0))
 
     def _core(self, star: Star) -> np.ndarray:
         profile = gaussian(star.pixels.shape, star.centre[0], star.centre[1], self._sigma)
@@ -163,7 +168,12 @@ class _FieldFit:
             )
         chi2 = np.log(np.maximum(rows["CHI2"], 1e-30))
         limit = max(np.median(chi2[judges]) + _CLIP * robust_scatter(chi2[judges]), np.log(2))
-        return outlier | (chi2 > limit)
+        bumps = self._bumps[judges]
+        return (
+            outlier
+            | (chi2 > limit)
+            | (self._bumps > max(np.median(bumps) + _CLIP * robust_scatter(bumps), _BUMP_SNR))
+        )
 
     def _best_basis(self, orders: list[int]) -> tuple[int, float]:
         """The order and scale of lowest Akaike criterion, with the noise scaled to the residuals."""
