@@ -19,7 +19,7 @@ from shapedecon.outputs.plan import OUTCOMES, Bin
 
 PAGES = [Path(__file__).resolve().parents[1] / "docs" / name for name in ("configuration.md", "formats.md")]
 PLACE = re.compile(r"(<!-- table: ([^>]+) -->\n).*?(<!-- end of table -->)", re.DOTALL)
-VECTORS = (*COEFFICIENT_COLUMNS, "GUESSES", "SIGNIFICANT")
+VECTORS = (*COEFFICIENT_COLUMNS, "GUESSES", "SIGNIFICANT", "ZERO", "SCALE", "FIELD")
 TYPES = {"b1": "logical", "S": "text", "i2": "int16", "i4": "int32", "i8": "int64"}
 TYPES |= {"f4": "float32", "f8": "float64"}
 

@@ -35,4 +35,4 @@ def command(**options: Any) -> None:
 
     The configuration is the plan's, and so is the PSF of an input that the plan lists.
     """
-    carry_out_on_tiles("measure", progress=Progress(), **options)
+    carry_out_on_tiles("measure", progress=Progress("done"), **options)

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
@@ -27,6 +28,11 @@ set_option = click.option(
     metavar="KEY=VALUE",
     help="Set a dotted configuration key to a YAML value; may be repeated.",
 )
+detect_option = click.option(
+    "--detect",
+    is_flag=True,
+    help="Find the objects on each INPUT, which is an image. Without a PSF, one is fitted to its stars.",
+)
 workers_option = click.option(
     "--workers",
     "-j",
@@ -37,3 +43,8 @@ workers_option = click.option(
 quiet_option = click.option(
     "--quiet", "-q", is_flag=True, callback=_silence_log, help="Print nothing on success."
 )
+
+
+def overrides_with(detect: bool, overrides: Sequence[str]) -> list[str]:
+    """`--detect` is short for a key."""
+    return [*overrides, "detection.enabled=true"] if detect else [*overrides]

@@ -5,12 +5,13 @@ from typing import Any
 import click
 
 from shapedecon.cli.console import Progress
-from shapedecon.cli.options import config_option, set_option
+from shapedecon.cli.options import config_option, detect_option, set_option
 from shapedecon.cli.stages import carry_out_on_tiles, output_options, tile_options, worker_options
 
 
 @click.command("run")
 @tile_options
+@detect_option
 @config_option
 @set_option
 @worker_options
@@ -19,7 +20,7 @@ def command(**options: Any) -> None:
     """Deconvolve every object of the inputs, and write a FITS catalogue.
 
     An INPUT is a native stamp file, a MEDS or LDAC file, a RealGalaxyCatalog, a file of single stamps, or an
-    image with a catalogue; its kind is recognised from its content. After an interruption, the same command
-    resumes from the finished chunks.
+    image with a catalogue or with --detect; its kind is recognised from its content. After an interruption,
+    the same command resumes from the finished chunks.
     """
-    carry_out_on_tiles("run", progress=Progress(), **options)
+    carry_out_on_tiles("run", progress=Progress("done"), **options)

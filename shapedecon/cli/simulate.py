@@ -11,7 +11,13 @@ from shapedecon.cli.options import PATH, quiet_option
 from shapedecon.limits import MAX_STAMP_SIDE
 
 _SCALE = click.FloatRange(0.5, 50)
-_ONLY_FOR = {"psf_count": "survey", "alpha": "testbed", "beta": "testbed", "kernel": "testbed"}
+_LARGEST_FIELD = 40_000
+_ONLY_FOR = {
+    "count": ("survey", "testbed"),
+    "psf_count": ("survey",),
+    **dict.fromkeys(("alpha", "beta", "kernel"), ("testbed",)),
+    **dict.fromkeys(("density", "stars", "sky"), ("field",)),
+}
 
 
 def folder_option(default: str) -> Callable[[Any], Any]:
@@ -27,20 +33,20 @@ def folder_option(default: str) -> Callable[[Any], Any]:
 
 
 @click.command()
-@click.argument("kind", type=click.Choice(["survey", "testbed"]), default="survey")
+@click.argument("kind", type=click.Choice(["survey", "field", "testbed"]), default="survey")
 @folder_option("shapedecon-simulation")
-@click.option(
-    "--count", "-n", type=click.IntRange(1, 10**8), default=1000, show_default=True, help="Galaxies."
-)
+@click.option("--count", "-n", type=click.IntRange(1, 10**8), help="Galaxies.  [default: 1000]")
 @click.option("--shear", type=(float, float), metavar="G1 G2", help="[default: 0.05 -0.03; testbed: 0.1 0]")
 @click.option(
-    "--noise", type=click.FloatRange(0, 1e6, min_open=True), help="Pixel rms.  [default: 2; testbed: 1e-4]"
+    "--noise",
+    type=click.FloatRange(0, 1e6, min_open=True),
+    help="Pixel rms.  [default: 2; field: 1.3; testbed: 1e-4]",
 )
 @click.option(
     "--size",
     "side",
-    type=click.IntRange(8, MAX_STAMP_SIDE),
-    help="Side of a stamp.  [default: 48; testbed: 10 gamma]",
+    type=click.IntRange(8, _LARGEST_FIELD),
+    help="Side of a stamp or of the field.  [default: 48; field: 2048; testbed: 10 gamma]",
 )
 @click.option(
     "--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True, help="Seed of all draws."
@@ -48,6 +54,13 @@ def folder_option(default: str) -> Callable[[Any], Any]:
 @click.option(
     "--psfs", "psf_count", type=click.IntRange(1, 10_000), help="Survey: different PSFs.  [default: 1]"
 )
+@click.option(
+    "--density", type=click.FloatRange(0, 1000), help="Field: galaxies a square arcminute.  [default: 100]"
+)
+@click.option(
+    "--stars", type=click.FloatRange(0, 1000), help="Field: stars a square arcminute.  [default: 3]"
+)
+@click.option("--sky", type=click.FloatRange(-1e6, 1e6), help="Field: level of the sky.  [default: 0]")
 @click.option("--alpha", type=_SCALE, help="Testbed: scale of the galaxy.  [default: 3]")
 @click.option("--beta", type=_SCALE, help="Testbed: scale of the PSF.  [default: 2]")
 @click.option(
@@ -56,11 +69,13 @@ def folder_option(default: str) -> Callable[[Any], Any]:
 @quiet_option
 @click.pass_context
 def command(ctx: click.Context, /, kind: str, output: Path, quiet: bool, **options: Any) -> None:
-    """Write stamps.fits, with the truth in its TRUTH table, and psf.fits.
+    """Write stamps.fits or image.fits, with the truth in its TRUTH table, and psf.fits.
 
-    A survey has Sersic-like galaxies of magnitude 21 to 24.5 in pairs at right angles. The testbed has the
-    paper's ring galaxy under many draws of noise. Lengths are in pixels.
+    A survey has stamps of Sersic-like galaxies of magnitude 21 to 24.5, in pairs at right angles. A field is
+    one crowded image for `run --detect`, with stars and with blended galaxies down to magnitude 26.5. The
+    testbed has the paper's ring galaxy under many draws of noise. Lengths are in pixels.
     """
+    from shapedecon.simulation.field import Field
     from shapedecon.simulation.files import write_simulation
     from shapedecon.simulation.kernels import KERNELS
     from shapedecon.simulation.population import Population
@@ -69,18 +84,25 @@ def command(ctx: click.Context, /, kind: str, output: Path, quiet: bool, **optio
     given = {name: value for name, value in options.items() if value is not None}
     for option in ctx.command.params:
         value = given.get(str(option.name))
-        if value is not None and _ONLY_FOR.get(str(option.name), kind) != kind:
+        if value is not None and kind not in _ONLY_FOR.get(str(option.name), (kind,)):
             raise click.BadParameter(f"it has no meaning for `simulate {kind}`.", param=option)
         if isinstance(value, float) and math.isnan(value):
             raise click.BadParameter("it is not a number.", param=option)
     if not math.hypot(*given.get("shear", ())) <= 0.5:
         raise click.BadParameter("its modulus must be at most 0.5.", param_hint="'--shear'")
+    if kind != "field" and given.get("side", 0) > MAX_STAMP_SIDE:
+        raise click.BadParameter(
+            f"a stamp has at most {MAX_STAMP_SIDE} pixels a side.", param_hint="'--size'"
+        )
     if "kernel" in given and given["kernel"] not in KERNELS:
         raise click.BadParameter(f"choose from {', '.join(KERNELS)}.", param_hint="'--kernel'")
 
-    simulation = Population(**given) if kind == "survey" else Rings(**given)
-    stamps, psf = write_simulation(simulation, output)
+    simulation = (
+        Population(**given) if kind == "survey" else Field(**given) if kind == "field" else Rings(**given)
+    )
+    pixels, psf = write_simulation(simulation, output)
     if not quiet:
         g1, g2 = simulation.shear
         click.echo(f"{simulation.count:,} galaxies with shear ({g1:g}, {g2:g})")
-        click.echo(f"Stamps: {click.format_filename(stamps)}\nPSF:    {click.format_filename(psf)}")
+        label = "Image: " if kind == "field" else "Stamps:"
+        click.echo(f"{label} {click.format_filename(pixels)}\nPSF:    {click.format_filename(psf)}")

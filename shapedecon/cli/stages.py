@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import click
 
 from shapedecon.cli.console import logger, printable
-from shapedecon.cli.options import PATH, quiet_option, workers_option
+from shapedecon.cli.options import PATH, overrides_with, quiet_option, workers_option
 from shapedecon.cli.signals import Stopped
 from shapedecon.errors import OutputBusyError, OutputError, ShapedeconError
 from shapedecon.outputs.atomic import atomic_output, output_target, refuse_overwriting
@@ -46,7 +46,7 @@ tile_options = _together(
         multiple=True,
         metavar="PSF",
         help="The PSF file: one for all inputs, a pattern such as '{dir}/{stem}.psf', or one --psf for each "
-        "INPUT. Leave it out where the inputs carry their PSFs.",
+        "INPUT. Leave it out where the inputs carry their PSFs, or to let --detect fit one.",
     ),
     click.option(
         "--list",
@@ -96,6 +96,7 @@ def carry_out_on_tiles(
     quiet: bool,
     config_path: Path | None = None,
     overrides: Sequence[str] = (),
+    detect: bool = False,
     **options: Any,
 ) -> None:
     """Run the stage `name` on the tiles of the command line. `options` go to the stage as they are."""
@@ -111,7 +112,7 @@ def carry_out_on_tiles(
         from shapedecon.survey import run
 
         if name != "measure":
-            options["config"] = load_config(config_path, overrides)
+            options["config"] = load_config(config_path, overrides_with(detect, overrides))
         return getattr(run, name)(_tiles_from(inputs, psfs, list_path), output=output, **options)
 
     carry_out(stage, [*inputs, list_path, config_path, options.get("plan")], output, summary_path, quiet)

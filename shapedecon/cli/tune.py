@@ -4,12 +4,13 @@ from typing import Any
 
 import click
 
-from shapedecon.cli.options import config_option, set_option
+from shapedecon.cli.options import config_option, detect_option, set_option
 from shapedecon.cli.stages import carry_out_on_tiles, output_options, tile_options, worker_options
 
 
 @click.command("tune")
 @tile_options
+@detect_option
 @config_option
 @set_option
 @click.option(

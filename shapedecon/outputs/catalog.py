@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from shapedecon.algebra.indexing import mode_count
+from shapedecon.columns import STAR_COLUMNS
 from shapedecon.config.paths import PathName
 from shapedecon.config.schema import Config
 from shapedecon.config.strict_yaml import parse_yaml
@@ -30,6 +32,7 @@ from shapedecon.outputs.catalog_layout import (
 )
 from shapedecon.outputs.plan import Choices, choices_from_dict
 from shapedecon.outputs.table_writer import decode_text, make_table
+from shapedecon.psf_field import PsfField
 from shapedecon.records import Table
 
 BLOCK_ROWS = 8192
@@ -64,11 +67,11 @@ class Catalog:
         return self.provenance.choices.sky_frame
 
     def origin(self, row: int) -> tuple[Tile, int]:
-        """The tile that a row comes from, and the object's 0-based row there."""
+        """A row's tile, and its 0-based row there; with detection, among that tile's rows in this file."""
         ends = np.cumsum(self.inputs["COUNT"])
         index = int(np.searchsorted(ends, row, side="right"))
         piece = self.provenance.pieces[index]
-        return piece.tile, piece.stop - int(ends[index] - row)
+        return piece.tile, (piece.stop if piece.found is None else piece.found) - int(ends[index] - row)
 
 
 def read_catalog(path: PathName, columns: Iterable[str] | None = None) -> Catalog:
@@ -125,7 +128,11 @@ def read_table(file: FitsFile, name: str) -> Table:
     """One of the small tables, checked, with its text decoded."""
     table: TableHdu = file.table(name)
     verify(table)
-    return _decoded(table.read(columns=[column.name for column in TABLES[name]]))
+    return _decoded(table.read(columns=[c.name for c in TABLES[name] if c.since <= version_of(file)]))
+
+
+def version_of(file: FitsFile) -> int:
+    return file.header.integer("FMTVERS")
 
 
 def read_choices(file: FitsFile) -> Choices:
@@ -142,15 +149,18 @@ def read_provenance(file: FitsFile, choices: Choices | None = None) -> Provenanc
     files = defaultdict(list)
     for tile_row, *state in read_table(file, "FILES").tolist():
         files[tile_row].append(FileState(*state))
-    pieces = []
+    pieces, psfs = [], _fitted_psfs(file)
     for row, entry in enumerate(read_table(file, "INPUTS").tolist()):
-        stamps, psf, settings, objects, first, count, plan_row, notes = entry
+        stamps, psf, settings, objects, first, count, plan_row, notes, *cells = entry
         try:
             tile = Tile(stamps, psf or None, dict(json.loads(settings)))
         except (TypeError, ValueError):
             raise InputError(file.path, "HDU INPUTS is damaged", _MEASURE_AGAIN) from None
         sentences = tuple(filter(None, notes.split("\n")))
-        pieces.append(Piece(tile, plan_row, objects, first, first + count, tuple(files[row]), sentences))
+        found = count if any(cells) else None
+        objects, first, count = cells if any(cells) else (objects, first, count)
+        span = objects, first, first + count
+        pieces.append(Piece(tile, plan_row, *span, tuple(files[row]), sentences, found, psfs.get(row)))
     return Provenance(
         header.text("CREATOR").removeprefix("shapedecon "),
         header.text("FINGERPR"),
@@ -159,6 +169,18 @@ def read_provenance(file: FitsFile, choices: Choices | None = None) -> Provenanc
         choices or read_choices(file),
         tuple(pieces),
     )
+
+
+def _fitted_psfs(file: FitsFile) -> dict[int, PsfField]:
+    if version_of(file) == 1 or not len(file.table("PSFS")):
+        return {}
+    stars, psfs = read_table(file, "STARS"), {}
+    for tile, beta, order, degree, zero, scale, residual, values in read_table(file, "PSFS").tolist():
+        shape = mode_count(degree), mode_count(order)
+        coeffs = np.array(values[: shape[0] * shape[1]], float).reshape(shape)
+        own = stars[slice(*np.searchsorted(stars["TILE"], [tile, tile + 1]))][[c.name for c in STAR_COLUMNS]]
+        psfs[tile] = PsfField(beta, coeffs, tuple(zero), tuple(scale), residual, own)
+    return psfs
 
 
 def _decoded(table: Table) -> Table:

@@ -1,15 +1,16 @@
 """The HDUs of a catalogue besides its rows, declared once for the writer, the reader and the manual."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from shapedecon.columns import Column
+from shapedecon.columns import STAR_COLUMNS, Column
 from shapedecon.config.tile import Tile
 from shapedecon.flags import CalFlag, Flag, Warn
 from shapedecon.outputs.plan import Choices
+from shapedecon.psf_field import PsfField
 
 FORMAT_NAME = "shapedecon catalog"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 BIT_COLUMNS = {"FLAGS": Flag, "WARNINGS": Warn, "CAL_FLAGS": CalFlag}
 
@@ -47,11 +48,14 @@ TABLES = {
         Column("STAMPS", "S", "absolute path of the input"),
         Column("PSF", "S", "absolute path of its PSF; empty if the input carries its PSFs"),
         Column("SETTINGS", "S", "its own input keys from the list file, as JSON"),
-        Column("OBJECTS", "i8", "objects in the input"),
-        Column("FIRST", "i8", "0-based row of the first one in this file"),
+        Column("OBJECTS", "i8", "objects in the input; -1 if some of its cells are not in this file"),
+        Column("FIRST", "i8", "0-based row of the first one in this file; -1 if that is not known"),
         Column("COUNT", "i8", "how many are in this file"),
         Column("PLAN_ROW", "i8", "0-based place among the plan's tiles; -1 if it is not there"),
         Column("NOTES", "S", "what its reader had to say, one sentence a line"),
+        Column("CELLS", "i8", "with detection, the cells of the input; else 0", since=2),
+        Column("FIRST_CELL", "i8", "0-based number of the first one in this file", since=2),
+        Column("CELL_COUNT", "i8", "how many are in this file", since=2),
     ),
     "FILES": (
         Column("TILE", "i4", "0-based row of INPUTS"),
@@ -73,6 +77,22 @@ TABLES = {
     ),
     "CONFIG": (Column("LINE", "S", "the full configuration, as YAML"),),
     "PLAN": (Column("LINE", "S", "the plan without its configuration and tiles, as YAML"),),
+    "PSFS": (
+        Column("TILE", "i4", "0-based row of INPUTS", since=2),
+        Column("BETA", "f8", "scale of the PSF that was fitted to its stars", "pixel", since=2),
+        Column("NMAX", "i4", "its order", since=2),
+        Column("DEGREE", "i4", "its degree in position", since=2),
+        Column("ZERO", "f8", "XZERO and YZERO, as in a PSF file", "pixel", since=2),
+        Column("SCALE", "f8", "XSCALE and YSCALE", "pixel", since=2),
+        Column(
+            "RESIDUAL", "f8", "rms of the stacked stars less their models, over that of the models", since=2
+        ),
+        Column("FIELD", "f8", "the rows of PSF_FIELD end to end, padded with zeros", since=2),
+    ),
+    "STARS": (
+        Column("TILE", "i4", "0-based row of INPUTS", since=2),
+        *(c._replace(since=2) for c in STAR_COLUMNS),
+    ),
 }
 
 
@@ -92,7 +112,7 @@ class Note(NamedTuple):
 
 @dataclass(frozen=True)
 class Piece:
-    """The rows `start` to `stop` of a tile."""
+    """The rows `start` to `stop` of a tile's `objects`. With detection, these three count its cells."""
 
     tile: Tile
     plan_row: int
@@ -101,6 +121,12 @@ class Piece:
     stop: int
     files: tuple[FileState, ...]
     notes: tuple[str, ...]
+    found: int | None = None  # the objects in those cells
+    psf: PsfField | None = field(default=None, compare=False)  # fitted to the tile's stars
+
+    @property
+    def rows(self) -> int:
+        return self.stop - self.start if self.found is None else self.found
 
 
 @dataclass(frozen=True)

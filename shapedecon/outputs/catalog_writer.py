@@ -1,7 +1,7 @@
 """Writing a catalogue in one pass, with memory that does not grow with its length."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -21,6 +21,7 @@ from shapedecon.outputs.catalog_layout import (
 )
 from shapedecon.outputs.plan import Bin, choices_to_dict, plan_yaml
 from shapedecon.outputs.table_writer import Card, encode_text, make_table, write_primary, write_table
+from shapedecon.psf_field import PsfField
 from shapedecon.records import Table
 
 _ORDER_SLOTS = MAX_GALAXY_ORDER + 3  # NMAX_SIG reaches two above a bin's order
@@ -77,6 +78,10 @@ def write_catalog(
         _write_small(file, "NOTES", notes(tally))
         _write_small(file, "CONFIG", zip(plan_yaml(config).splitlines()))
         _write_small(file, "PLAN", zip(plan_yaml(plan).splitlines()))
+        fitted = {row: piece.psf for row, piece in enumerate(provenance.pieces) if piece.psf}
+        _write_small(file, "PSFS", _psf_rows(fitted))
+        stars = ((row, psf.stars) for row, psf in fitted.items() if psf.stars is not None)
+        _write_small(file, "STARS", ((row, *star) for row, table in stars for star in table.tolist()))
 
 
 def _header_cards(provenance: Provenance) -> list[Card]:
@@ -127,14 +132,17 @@ def _input_rows(provenance: Provenance) -> Iterator[tuple[Any, ...]]:
     for piece in provenance.pieces:
         tile = piece.tile
         names = tile.stamps, tile.psf or "", json.dumps(dict(tile.settings))
-        yield (
-            *names,
-            piece.objects,
-            piece.start,
-            piece.stop - piece.start,
-            piece.plan_row,
-            "\n".join(piece.notes),
-        )
+        span, no_cells = (piece.objects, piece.start, piece.stop - piece.start), (0, 0, 0)
+        found = piece.rows if span[0] == span[2] else -1, -1 if piece.start else 0, piece.rows
+        objects, cells = (span, no_cells) if piece.found is None else (found, span)
+        yield (*names, *objects, piece.plan_row, "\n".join(piece.notes), *cells)
+
+
+def _psf_rows(fitted: Mapping[int, PsfField]) -> Iterator[tuple[Any, ...]]:
+    width = max((psf.coeffs.size for psf in fitted.values()), default=0)
+    for row, psf in fitted.items():
+        coeffs = np.pad(psf.coeffs.ravel(), (0, width - psf.coeffs.size))
+        yield row, psf.beta, psf.order, psf.degree, psf.zero, psf.scale, psf.residual, coeffs
 
 
 def _bit_rows(tally: Tally) -> Iterator[tuple[Any, ...]]:

@@ -20,7 +20,7 @@ from shapedecon.errors import InputError
 from shapedecon.limits import MAX_GALAXY_ORDER
 from shapedecon.outputs.atomic import atomic_output
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 OUTCOMES = {
     "converged": "the guess repeated",
@@ -79,6 +79,11 @@ class Choices:
     setup: Mapping[str, Any]  # `Setup.to_dict()`
 
     @property
+    def unit(self) -> str:
+        """What the work on a tile is counted and divided in."""
+        return "cells" if self.config.detection.enabled else "objects"
+
+    @property
     def warnings(self) -> list[str]:
         return [str(text) for text in self.setup["warnings"]]
 
@@ -88,7 +93,7 @@ class PlannedTile:
     """A tile as the tuning found it."""
 
     tile: Tile
-    objects: int | None  # None: it could not be read
+    objects: int | None  # with detection, its cells; None: it could not be read
     also_reads: tuple[str, ...] = ()  # files besides its stamps and PSF
 
 
@@ -150,7 +155,7 @@ def write_plan(path: PathName, plan: Plan) -> None:
     lines = []
     for planned in plan.tiles:
         extras = {"settings": dict(planned.tile.settings), "also_reads": planned.also_reads}
-        entry = {"stamps": planned.tile.stamps, "psf": planned.tile.psf, "objects": planned.objects}
+        entry = {"stamps": planned.tile.stamps, "psf": planned.tile.psf, plan.choices.unit: planned.objects}
         lines.append(f"- {json.dumps(entry | {name: value for name, value in extras.items() if value})}\n")
     with atomic_output(path) as temporary:
         temporary.write_text(plan_yaml(document) + "tiles:\n" + "".join(lines), encoding="ascii")
@@ -160,7 +165,8 @@ def is_plan(path: PathName) -> bool:
     """Whether a file says that it is a plan that this release may replace."""
     with open_unpacked(path) as stream:
         start = stream.read(1 << 16)
-    return bool(_MARK.search(start) and re.search(rb"^version: %d\s" % FORMAT_VERSION, start, re.MULTILINE))
+    version = re.search(rb"^version: ([0-9]{1,9})\s", start, re.MULTILINE)
+    return bool(_MARK.search(start) and version and int(version[1]) <= FORMAT_VERSION)
 
 
 def read_plan(path: PathName) -> Plan:
@@ -181,7 +187,7 @@ def read_plan(path: PathName) -> Plan:
     choices = choices_from_dict(document, path)
     return Plan(
         choices,
-        tuple(_planned_tile(entry, path) for entry in entries),
+        tuple(_planned_tile(entry, choices.unit, path) for entry in entries),
         str(document.get("software", "")),
         str(document.get("fingerprint", "")),
         {name: document[name] for name in choices_to_dict(choices)},
@@ -196,13 +202,13 @@ def _entry(mapping: Any, name: str, kind: Any, source: PathName, default: Any = 
     return value
 
 
-def _planned_tile(entry: Any, source: PathName) -> PlannedTile:
+def _planned_tile(entry: Any, unit: str, source: PathName) -> PlannedTile:
     tile = Tile(
         _entry(entry, "stamps", str, source),
         _entry(entry, "psf", str | None, source),
         _entry(entry, "settings", dict, source, {}),
     )
-    objects = _entry(entry, "objects", int | None, source)
+    objects = _entry(entry, unit, int | None, source)
     return PlannedTile(tile, objects, tuple(map(str, _entry(entry, "also_reads", list, source, []))))
 
 

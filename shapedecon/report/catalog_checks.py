@@ -3,18 +3,22 @@
 import numpy as np
 from scipy.special import chdtrc
 
-from shapedecon.flags import Warn
+from shapedecon.flags import CalFlag, Warn
 from shapedecon.report.digest import Digest
 from shapedecon.report.verdict import Check, Level, graded
 
 _FEWEST_FOR_TRENDS = 100
 _NOISY_SNR = 5
+_MOST_TOO_SHARP = 0.02
 _HARMLESS_LEAKAGE = 0.005  # shear per unit of PSF distortion
 
 
 def catalog_checks(digest: Digest) -> list[Check]:
     checks = (_run, _usable, _signal, _orders, _noise, _scales, _calibrated, _leakage, _magnitude_trend)
-    return [check(digest) for check in checks]
+    of_models = (
+        () if digest.catalog.config.deconvolution.enabled else (_usable, _signal, _orders, _noise, _scales)
+    )
+    return [check(digest) for check in checks if check not in of_models]
 
 
 def _run(digest: Digest) -> Check:
@@ -46,7 +50,10 @@ def _calibrated(digest: Digest) -> Check:
     name, estimate = "calibrated shear", digest.shear.calibrated
     if not digest.catalog.config.calibration.enabled:
         return Check(name, "caution", "Calibration was off. The quadrupole shear is biased on real galaxies.")
-    check = _share_check(digest, name, "CALIBRATED", "CAL_FLAGS", 0.05)
+    detects = digest.catalog.config.detection.enabled
+    check = (
+        _detected_share(digest) if detects else _share_check(digest, name, "CALIBRATED", "CAL_FLAGS", 0.05)
+    )
     if check.level != "bad" and (estimate is None or estimate.response <= 0):
         return Check(name, "bad", f"{check.finding} Together they have no positive response to shear.")
     if check.level == "good" and estimate is not None and np.isnan(estimate.g1_err):
@@ -54,6 +61,24 @@ def _calibrated(digest: Digest) -> Check:
             name, "caution", f"{check.finding} Too few respond to shear to give a mean with an error."
         )
     return check
+
+
+def _detected_share(digest: Digest) -> Check:
+    """Stars, masks and edges cost area and bias nothing. A PSF that fails is worth a look."""
+    name, flags = "calibrated shear", digest.sample["CAL_FLAGS"]
+    if not len(flags):
+        return Check(name, "bad", "The catalogue is empty.")
+    stars, failed = (
+        float(np.mean(flags & int(bits) > 0))
+        for bits in (CalFlag.STAR, CalFlag.NO_DATA | CalFlag.PSF_TOO_WIDE)
+    )
+    finding = f"{np.mean(flags == 0):.0%} of the objects have CAL_FLAGS = 0, and {stars:.0%} are unresolved."
+    if failed:
+        finding += f" {failed:.1%} have no PSF that the window can use."
+    # A PSF that is too wide makes stars look sharper than light can be.
+    if np.mean(flags & int(CalFlag.COSMIC_RAY) > 0) > _MOST_TOO_SHARP:
+        return Check(name, "caution", f"{finding} Many are sharper than the PSF: is it the right one?")
+    return Check(name, graded(failed, 0.05, 0.5), finding)
 
 
 def _signal(digest: Digest) -> Check:
@@ -128,6 +153,8 @@ def _leakage(digest: Digest) -> Check:
 
 def _magnitude_trend(digest: Digest) -> Check:
     name, chi2, freedom = "magnitude trend", 0.0, 0
+    if digest.catalog.config.detection.enabled:
+        return Check(name, "untested", "Magnitudes from detection depend on the shear, so they select on it.")
     for component in (1, 2):
         _, shear, error = digest.trend("MAG", "calibrated", component)
         if len(shear) > 1:

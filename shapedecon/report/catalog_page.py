@@ -7,6 +7,7 @@ import numpy as np
 from shapedecon.config.loading import config_to_yaml
 from shapedecon.config.strict_yaml import dump_yaml
 from shapedecon.errors import ShapedeconError
+from shapedecon.flags import NOT_GALAXIES
 from shapedecon.inputs.psfs.native import NativeField
 from shapedecon.inputs.psfs.opening import open_psf
 from shapedecon.outputs.catalog import Catalog
@@ -15,6 +16,7 @@ from shapedecon.outputs.plan import OUTCOMES
 from shapedecon.records import Table
 from shapedecon.report import catalog_figures, psf_page
 from shapedecon.report.catalog_checks import catalog_checks
+from shapedecon.report.detections import detections_markup
 from shapedecon.report.digest import Digest
 from shapedecon.report.markup import Markup, aside, page, picture, table, tag
 from shapedecon.report.strips import Strip, StripReader, strips_figure
@@ -33,7 +35,8 @@ STRIP_CAPTION = (
 def catalog_page(digest: Digest) -> tuple[bytes, str]:
     """The page and its verdict."""
     catalog = digest.catalog
-    gallery, strips = _gallery(digest)
+    reader = StripReader(catalog)
+    gallery, strips = _gallery(digest, reader)
     psf_parts, psf_checks = _psf(digest, strips)
     checks = catalog_checks(digest) + psf_checks
     opening = aside(
@@ -42,6 +45,7 @@ def catalog_page(digest: Digest) -> tuple[bytes, str]:
     )
     sections = {
         "Shear": _shear(digest),
+        **({"Detections": detections_markup(digest, reader)} if catalog.config.detection.enabled else {}),
         "Bins and orders": _bins(catalog),
         "Fits": _fits(digest),
         "Flags": _flags(catalog, digest.shear.rows),
@@ -49,6 +53,8 @@ def catalog_page(digest: Digest) -> tuple[bytes, str]:
         "Gallery": gallery,
         "Run": _run(catalog),
     }
+    if not catalog.config.deconvolution.enabled:
+        del sections["Bins and orders"], sections["Fits"], sections["Gallery"]
     sentence, markup = verdict(checks, "this run")
     return page(f"shapedecon report: {catalog.path.name}", [opening, *markup], sections), sentence
 
@@ -57,7 +63,8 @@ def _shear(digest: Digest) -> list[Markup]:
     lines = ([cell.replace("+-", "±") for cell in line] for line in estimate_cells(digest.shear))
     caption = (
         "Mean shear in fifths of the rows. The dashed line is the calibrated shear of all. "
-        "S/N depends on the shear, so a trend with it can be a mere selection effect."
+        "S/N depends on the shear, as does a magnitude from --detect, so their trends can be mere "
+        "selection effects."
     )
     return [
         table(HEADINGS, lines),
@@ -118,7 +125,7 @@ def _flags(catalog: Catalog, total: int) -> list[Markup]:
 
 def _gallery_rows(sample: Table) -> list[int]:
     """Usable galaxies from bright to faint, the worst fit of the fainter half, and flagged objects."""
-    usable = np.flatnonzero(sample["FLAGS"] == 0)
+    usable = np.flatnonzero((sample["FLAGS"] == 0) & (sample["CAL_FLAGS"] & int(NOT_GALAXIES) == 0))
     usable = usable[np.argsort(sample["SNR"][usable])]
     chosen = [usable[round(quantile * (len(usable) - 1))] for quantile in _GALLERY_QUANTILES if len(usable)]
     if len(usable):
@@ -129,8 +136,8 @@ def _gallery_rows(sample: Table) -> list[int]:
     return list(dict.fromkeys(chosen))
 
 
-def _gallery(digest: Digest) -> tuple[list[Markup], list[Strip]]:
-    reader, strips, failures = StripReader(digest.catalog), [], []
+def _gallery(digest: Digest, reader: StripReader) -> tuple[list[Markup], list[Strip]]:
+    strips, failures = [], []
     for index in _gallery_rows(digest.sample):
         try:
             strips.append(reader.read(int(digest.sample_rows[index]), digest.sample[index]))
@@ -165,18 +172,25 @@ def _psf(digest: Digest, strips: Sequence[Strip]) -> tuple[list[Markup], list[Ch
     shown, residual = psf_page.model_picture(strip.psf, strip.psfs, f"The PSF of object {strip.row['ID']}")
     parts.append(shown)
     checks = [psf_page.residual_check(residual)]
-    path = digest.catalog.inputs["PSF"][strip.row["TILE"]]
-    if path:
-        with open_psf(path, digest.catalog.config) as source:
-            if isinstance(source, NativeField) and psf_page.has_stars(source.field):
-                parts += psf_page.star_markup(source.field)
-                checks += psf_page.star_checks(source.field)
+    piece = digest.catalog.provenance.pieces[strip.row["TILE"]]
+    field = piece.psf
+    if piece.tile.psf:
+        with open_psf(piece.tile.psf, digest.catalog.config) as source:
+            field = source.field if isinstance(source, NativeField) else None
+    if field is not None and psf_page.has_stars(field):
+        parts += psf_page.star_markup(field)
+        checks += psf_page.star_checks(field)
     return parts, checks
 
 
 def _run(catalog: Catalog) -> list[Markup]:
     inputs = [
-        (row["STAMPS"], row["PSF"] or "its own", f"{row['COUNT']:,}") for row in catalog.inputs[:_LISTED]
+        (
+            piece.tile.stamps,
+            piece.tile.psf or ("from its stars" if piece.psf else "its own"),
+            f"{piece.rows:,}",
+        )
+        for piece in catalog.provenance.pieces[:_LISTED]
     ]
     parts = [
         tag("p", f"Measured with shapedecon {catalog.provenance.software}."),

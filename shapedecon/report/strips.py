@@ -1,7 +1,8 @@
 """One galaxy as a strip of images: data, model, residual and the deconvolved galaxy."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,16 +12,20 @@ from matplotlib.figure import Figure
 
 from shapedecon.algebra.model import Shapelet
 from shapedecon.errors import InputError
-from shapedecon.flags import Flag
+from shapedecon.flags import NOT_GALAXIES, Flag
 from shapedecon.inputs.psfs.opening import psf_for
 from shapedecon.inputs.stamps.background import MASKED_BELOW
 from shapedecon.inputs.stamps.opening import open_stamps
+from shapedecon.measurement.detection.detector import Detector
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.setup import Setup
 from shapedecon.outputs.catalog import Catalog
-from shapedecon.records import Floats, PsfBatch
+from shapedecon.records import Floats, PsfBatch, StampBatch
 from shapedecon.report import plotting
 from shapedecon.report.row_model import has_model, model_from_row
+from shapedecon.survey.detection.image import Overview
+from shapedecon.survey.detection.reading import DetectionReader, stamp_batches
+from shapedecon.survey.detection.tile import DetectionTile
 
 _SHOWN_SIGMAS = 4.0
 _FINE = 4  # the deconvolved galaxy can be smaller than a pixel, so it is drawn this much finer
@@ -52,22 +57,16 @@ class StripReader:
             setup = Setup.from_dict(catalog.setup)
         except (KeyError, TypeError, ValueError):
             raise InputError(catalog.path, "records a setup that cannot be read", "Run it again.") from None
-        self._measurer = Measurer(catalog.config, setup)
+        self._measurer, self._setup = Measurer(catalog.config, setup), setup
+        self._overviews: dict[int, Overview] = {}
         # The centre of the correlation function is the true pixel variance over the stated one.
         self._noise_factor = math.sqrt(max(setup.correlation_image().flat, default=1.0))
         self.changed_files: set[str] = set()
 
     def read(self, index: int, row: np.void) -> Strip:
         """Raises InputError if the files are gone, or no longer hold this object."""
-        tile, place = self._catalog.origin(index)
-        config, rows = tile.configured(self._catalog.config), np.array([place])
-        with open_stamps(tile.stamps, config) as source:
-            if place >= len(source) or source.ids(rows)[0] != row["ID"]:
-                raise InputError(tile.stamps, "holds other objects than in the run", "Run it again.")
-            stamps = source.read(rows)
-            with psf_for(source, tile.psf, config) as psf_source:
-                psfs = psf_source.at(rows, stamps.objects)
-        piece = next(piece for piece in self._catalog.provenance.pieces if piece.tile == tile)
+        piece = self._catalog.provenance.pieces[row["TILE"]]
+        stamps, psfs = self._given(index, row) if piece.found is None else self._detected(row)
         for file in piece.files:
             status = Path(file.path).stat() if Path(file.path).exists() else None
             if status is None or (status.st_size, status.st_mtime_ns) != (file.size, file.modified):
@@ -87,6 +86,36 @@ class StripReader:
             self._measurer.psf_model(psfs, 0),
         )
 
+    def _given(self, index: int, row: np.void) -> tuple[StampBatch, PsfBatch]:
+        tile, place = self._catalog.origin(index)
+        config, rows = tile.configured(self._catalog.config), np.array([place])
+        with open_stamps(tile.stamps, config) as source:
+            if place >= len(source) or source.ids(rows)[0] != row["ID"]:
+                raise InputError(tile.stamps, "holds other objects than in the run", "Run it again.")
+            stamps = source.read(rows)
+            with psf_for(source, tile.psf, config) as psf_source:
+                return stamps, psf_source.at(rows, stamps.objects)
+
+    def _detected(self, row: np.void) -> tuple[StampBatch, PsfBatch]:
+        """Detect again in the object's cell, which also finds the neighbours that were masked."""
+        with self.image(int(row["TILE"])) as image:
+            cell = min(image.row_at(row["X_IMAGE"] - 1, row["Y_IMAGE"] - 1), len(image.cells) - 1)
+            found = next(image.detect(np.array([cell]), Detector(self._catalog.config, self._setup)))
+            for _, stamps, psfs in stamp_batches(
+                image, found.take(np.flatnonzero(found.objects.ids == row["ID"]))
+            ):
+                return stamps, psfs
+            raise InputError(image.exposure.path, "holds other objects than in the run", "Run it again.")
+
+    @contextmanager
+    def image(self, tile: int) -> Iterator[DetectionTile]:
+        """The image of a row of INPUTS, as detection saw it."""
+        piece = self._catalog.provenance.pieces[tile]
+        with DetectionReader(self._catalog.config) as reader:
+            image = reader.open(piece.tile, self._overviews.get(tile))
+            self._overviews[tile] = image.overview(piece.psf)
+            yield image
+
 
 def strips_figure(strips: Sequence[Strip], across: int = 1) -> Figure:
     """`across` strips stand side by side."""
@@ -105,6 +134,7 @@ def _describe(row: np.void) -> str:
     facts = {"mag": f"{row['MAG']:.1f}", "S/N": f"{row['SNR']:.0f}", "χ²": f"{row['CHI2']:.2f}"}
     words = [f"ID {ascii(str(row['ID']))[1:-1][:30]}", *(f"{k} {v}" for k, v in facts.items() if v != "nan")]
     flags = [str(flag.name) for flag in Flag if row["FLAGS"] & flag]
+    flags += [str(flag.name) for flag in NOT_GALAXIES if row["CAL_FLAGS"] & flag]
     return ", ".join([*words, *(flags or [f"order {row['NMAX_F']}"])])
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shapedecon.flags import NOT_GALAXIES
 from shapedecon.records import Floats, Integers, Table
 from shapedecon.shear.bootstrap import PILES, bootstrap, pile_sums
 from shapedecon.shear.quantiles import ShearHistogram
@@ -65,7 +66,12 @@ def _divide_by_responsivity(totals: Floats) -> Floats:
 
 
 def _usable(rows: Table) -> np.ndarray:
-    return (rows["FLAGS"] == 0) & np.isfinite(rows["G1"] + rows["G2"] + rows["G1_ERR"] + rows["G2_ERR"])
+    galaxies = rows["CAL_FLAGS"] & int(NOT_GALAXIES) == 0
+    return (
+        galaxies
+        & (rows["FLAGS"] == 0)
+        & np.isfinite(rows["G1"] + rows["G2"] + rows["G1_ERR"] + rows["G2_ERR"])
+    )
 
 
 class Tally:

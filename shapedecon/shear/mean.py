@@ -18,7 +18,19 @@ from shapedecon.shear.estimators import SHEAR_COLUMNS, Estimates
 from shapedecon.shear.splits import Group, Split, gather
 
 # Shear does not change these, so a cut on them biases nothing.
-SAFE_COLUMNS = ("ID", "MAG", "RA", "DEC", "TILE", "NOISE", "PSF_E1", "PSF_E2", "PSF_SIZE")
+SAFE_COLUMNS = (
+    "ID",
+    "MAG",
+    "RA",
+    "DEC",
+    "TILE",
+    "NOISE",
+    "PSF_E1",
+    "PSF_E2",
+    "PSF_SIZE",
+    "X_IMAGE",
+    "Y_IMAGE",
+)
 _SCALAR_COLUMNS = [column.name for column in CATALOG_COLUMNS if column.name not in COEFFICIENT_COLUMNS]
 
 
@@ -105,15 +117,18 @@ def _open_together(paths: Sequence[PathName]) -> list[Catalog]:
 
 
 def _warnings(by: str | None, catalogs: list[Catalog]) -> Iterator[str]:
+    # Detection measures the magnitude itself.
+    detected = any(catalog.config.detection.enabled for catalog in catalogs)
+    safe = [name for name in SAFE_COLUMNS if not (detected and name == "MAG")]
     if by == "BIN" and catalogs:
-        if not all(_binned_by_magnitude_alone(catalog) for catalog in catalogs):
-            yield "These bins depend on the measured S/N or size, so each has a selection bias."
+        if detected or not all(_binned_by_magnitude_alone(catalog) for catalog in catalogs):
+            yield "These bins depend on the measured flux, S/N or size, so each has a selection bias."
         if len({tuple(bin_.label for bin_ in c.provenance.choices.bins) for c in catalogs}) > 1:
             yield "The catalogues have different bins, so one BIN mixes them. Split by MAG instead."
-    elif by is not None and by not in SAFE_COLUMNS:
+    elif by is not None and by not in safe:
         yield (
             f"{by} can depend on the shear, so each group has a selection bias that the response leaves out. "
-            f"Safe columns: {', '.join(SAFE_COLUMNS)}."
+            f"Safe columns: {', '.join(safe)}."
         )
     if by == "TILE" and len({tuple(catalog.inputs["STAMPS"]) for catalog in catalogs}) > 1:
         yield "The catalogues have different inputs, so one TILE mixes different files."

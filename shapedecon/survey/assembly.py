@@ -1,6 +1,7 @@
 """Streaming stored rows, from chunks or from parts, into one catalogue."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def assemble(
     def numbered() -> Iterator[Table]:
         for number, (piece, of_piece) in enumerate(zip(provenance.pieces, blocks, strict=True)):
             for block in of_piece:
-                rows = block.astype(dtype, copy=False)
+                rows = _as_newest(block, dtype)
                 rows["TILE"] = number
                 duplicates.add(rows["ID"])
                 yield rows
@@ -43,3 +44,13 @@ def assemble(
         ]
 
     write_catalog(output, provenance, dtype, numbered(), model_orders, notes)
+
+
+def _as_newest(rows: Table, dtype: np.dtype[Any]) -> Table:
+    """A part of an earlier format lacks the later columns, which become NaN."""
+    if rows.dtype.names == dtype.names:
+        return rows.astype(dtype, copy=False)
+    newest = np.empty(len(rows), dtype)
+    for name in dtype.names or ():
+        newest[name] = rows[name] if name in (rows.dtype.names or ()) else np.nan
+    return newest

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -16,12 +17,13 @@ from shapedecon.inputs.stamps.opening import StampSource
 from shapedecon.outputs.catalog_layout import FileState
 from shapedecon.records import Integers, Table
 from shapedecon.survey.binning import nearest_range
+from shapedecon.survey.detection.reading import DetectionReader
 from shapedecon.survey.execution import Executor, Failures
 from shapedecon.survey.fingerprint import digest
 from shapedecon.survey.freshness import file_state
 from shapedecon.survey.reading import TileReader
 
-_CANDIDATE = np.dtype([("rank", "u8"), ("tile", "i4"), ("row", "i8"), ("mag", "f8")])
+CANDIDATE = np.dtype([("rank", "u8"), ("tile", "i4"), ("row", "i8"), ("mag", "f8")])
 _BLOCK_ROWS = 1 << 16
 _CANDIDATES_A_SAMPLE = 64  # a bin with 2% of the objects still fills its sample
 _TILES_WORTH_A_POOL = 16
@@ -29,7 +31,7 @@ _TILES_WORTH_A_POOL = 16
 
 @dataclass(frozen=True)
 class TileFacts:
-    objects: int
+    objects: int  # with detection, its cells
     sky_frame: bool
     files: tuple[FileState, ...]
     notes: tuple[str, ...]
@@ -64,19 +66,17 @@ class Candidates:
         block = other.ranked()
         block["tile"] = tile
         self.add(block)
-        self.brightest, self.faintest = (
-            min(self.brightest, other.brightest),
-            max(self.faintest, other.faintest),
-        )
+        self.brightest = min(self.brightest, other.brightest)
+        self.faintest = max(self.faintest, other.faintest)
 
     def ranked(self) -> Table:
         """The chosen objects, by rising rank."""
-        rows = np.concatenate([np.empty(0, _CANDIDATE), *self._blocks])
+        rows = np.concatenate([np.empty(0, CANDIDATE), *self._blocks])
         edges = self.config.binning.mag_edges or (-math.inf, math.inf)
         strata = np.where(np.isfinite(rows["mag"]), nearest_range(rows["mag"], edges)[0], -1)
         quota = _CANDIDATES_A_SAMPLE * self.config.order.sample
         # Partitioning first spares sorting the many that are dropped.
-        kept = [np.empty(0, _CANDIDATE)]
+        kept = [np.empty(0, CANDIDATE)]
         for stratum in np.unique(strata):
             members = rows[strata == stratum]
             if len(members) > quota:
@@ -96,7 +96,7 @@ def take_census(
     """The facts of each readable tile, by its place. `candidates`, if given, is filled."""
     facts = {}
     examine = _Examiner(config, candidates is not None)
-    tasks = list(zip(tiles, _salts(tiles), strict=True))
+    tasks = list(zip(tiles, salts_of(tiles), strict=True))
     with executor.outcomes(examine, tasks, small=len(tiles) < _TILES_WORTH_A_POOL) as outcomes:
         for index, outcome in outcomes:
             if isinstance(outcome, ShapedeconError):
@@ -115,32 +115,38 @@ class _Examiner:
 
     def __call__(self, task: tuple[Tile, int]) -> tuple[TileFacts, Candidates]:
         tile, salt = task
+        candidates = Candidates(self.config)
+        if self.config.detection.enabled:
+            with DetectionReader(self.config) as detection_reader:
+                image = detection_reader.open(tile, None)
+                return _facts(image.cells, image.psf_files, image.notes), candidates
         with TileReader(self.config) as reader:
             stamps, psfs = reader.sources(tile)
-            correlation = correlation_file(stamps)
-            paths = [*stamps.files, *psfs.files, *([split_hdu(correlation)[0]] if correlation else [])]
-            files = tuple(map(file_state, dict.fromkeys(map(absolute, paths))))
-            named = absolute(correlation) if correlation else None
-            facts = TileFacts(
-                len(stamps), stamps.sky_frame, files, tuple(stamps.notes), named, stamps.measures_noise
-            )
-            candidates = Candidates(self.config)
+            facts = _facts(stamps, psfs.files, stamps.notes)
             if self.sample:
                 _collect(stamps, salt, candidates)
         return facts, candidates
 
 
+def _facts(stamps: StampSource, psf_files: Sequence[Path], notes: Sequence[str]) -> TileFacts:
+    correlation = correlation_file(stamps)
+    paths = [*stamps.files, *psf_files, *([split_hdu(correlation)[0]] if correlation else [])]
+    files = tuple(map(file_state, dict.fromkeys(map(absolute, paths))))
+    named = absolute(correlation) if correlation else None
+    return TileFacts(len(stamps), stamps.sky_frame, files, tuple(notes), named, stamps.measures_noise)
+
+
 def _collect(stamps: StampSource, salt: int, candidates: Candidates) -> None:
     for start in range(0, len(stamps), _BLOCK_ROWS):
         rows = np.arange(start, min(start + _BLOCK_ROWS, len(stamps)))
-        block = np.zeros(len(rows), _CANDIDATE)
+        block = np.zeros(len(rows), CANDIDATE)
         block["row"], block["mag"] = rows, stamps.objects(rows).mag
-        block["rank"] = _ranks(rows, salt)
+        block["rank"] = ranks_of(rows, salt)
         candidates.add(block)
     candidates.ranked()
 
 
-def _salts(tiles: Sequence[Tile]) -> list[int]:
+def salts_of(tiles: Sequence[Tile]) -> list[int]:
     """Different for each tile, or all would offer the same rows; yet unchanged as other tiles come and go."""
     if len(tiles) == 1:
         return [0]
@@ -152,7 +158,7 @@ def _salts(tiles: Sequence[Tile]) -> list[int]:
     return salts
 
 
-def _ranks(rows: Integers, salt: int) -> Table:
+def ranks_of(rows: Integers, salt: int) -> Table:
     """The generator SplitMix64, at the steps `rows`."""
     state = np.uint64(salt) + (rows + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):

@@ -22,9 +22,9 @@ _FORCED = "forced"
 _CHUNK = re.compile(r"(\.tmp-[0-9a-f]+-)?[0-9a-f]+-[0-9]+-[0-9]+\.rows")
 
 
-def stored_dtype(order: int, width: int) -> np.dtype[Any]:
+def stored_dtype(order: int, width: int, version: int | None = None) -> np.dtype[Any]:
     """A row as FITS stores it. A `width` of 0 stands for integer IDs."""
-    return catalog_dtype(order, f"S{width}" if width else np.int64).newbyteorder(">")
+    return catalog_dtype(order, f"S{width}" if width else np.int64, version).newbyteorder(">")
 
 
 def id_width(dtype: np.dtype[Any]) -> int:
@@ -32,9 +32,13 @@ def id_width(dtype: np.dtype[Any]) -> int:
     return dtype["ID"].itemsize if dtype["ID"].kind == "S" else 0
 
 
-def chunk_bounds(objects: int, start: int, stop: int) -> list[tuple[int, int]]:
-    """Rows `start` to `stop` of a tile in chunks, on a grid that depends on the tile alone."""
-    size = min(max(objects // _CHUNKS_A_TILE // _FEWEST_ROWS, 1) * _FEWEST_ROWS, _MOST_ROWS)
+def chunk_bounds(objects: int, start: int, stop: int, rows_each: int = 1) -> list[tuple[int, int]]:
+    """Rows `start` to `stop` of a tile in chunks, on a grid that depends on the tile alone.
+
+    With detection these are cells, which give about `rows_each` rows.
+    """
+    fewest, most = _FEWEST_ROWS // rows_each, _MOST_ROWS // rows_each
+    size = min(max(objects // _CHUNKS_A_TILE // fewest, 1) * fewest, most)
     firsts = range(start // size * size, stop, size) if start < stop else ()
     return [(max(first, start), min(first + size, stop)) for first in firsts]
 

@@ -1,28 +1,35 @@
 """The work of `run`, `tune` and `measure`, once it is clear that there is some."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from shapedecon.config.paths import PathName
 from shapedecon.config.schema import Config
 from shapedecon.config.tile import Tile
-from shapedecon.errors import InputError, OutputError
+from shapedecon.errors import InputError, OutputError, ShapedeconError
 from shapedecon.measurement.setup import Setup
 from shapedecon.outputs.atomic import refuse_overwriting
 from shapedecon.outputs.catalog_layout import FileState, Piece, Provenance
-from shapedecon.outputs.plan import Plan, PlannedTile
+from shapedecon.outputs.plan import Choices, Plan, PlannedTile
 from shapedecon.records import Table
 from shapedecon.survey.assembly import assemble
 from shapedecon.survey.census import Candidates, TileFacts, take_census
+from shapedecon.survey.chunk_maker import ChunkMaker
 from shapedecon.survey.chunks import Chunk, ChunkFolder
+from shapedecon.survey.detection.image import Overview
+from shapedecon.survey.detection.reading import OverviewTaker
+from shapedecon.survey.detection.sample import tiles_to_sample
 from shapedecon.survey.execution import Executor, Failures
 from shapedecon.survey.fingerprint import software
 from shapedecon.survey.freshness import fingerprint, named_files, plan_digest
-from shapedecon.survey.measuring import ChunkMaker, Progress, measure_pieces
+from shapedecon.survey.measuring import Progress, measure_pieces
 from shapedecon.survey.notes import log_notes, opening_notes
 from shapedecon.survey.tiles import Share
 from shapedecon.survey.tuning import make_choices
+
+logger = logging.getLogger(__name__)
 
 
 class Job:
@@ -38,12 +45,14 @@ class Job:
     ) -> None:
         self._tiles, self._request, self._output, self._executor = tiles, request, output, executor
         self._facts: dict[int, TileFacts] = {}
+        self._overviews: dict[int, Overview] = {}
         self.failures = Failures(tiles, failure_level)
 
     def make_plan(self, config: Config) -> Plan:
         candidates = Candidates(config)
         self._take_census(config, candidates)
-        choices = make_choices(self._tiles, self._facts, candidates, self.failures)
+        self._take_overviews(config, tiles_to_sample(self._tiles, list(self._facts)))
+        choices = make_choices(self._tiles, self._facts, candidates, self._overviews, self.failures)
         self.failures.report()
         planned = tuple(self._planned(index) for index in range(len(self._tiles)))
         return Plan(choices, planned, software(), self._fingerprint())
@@ -62,34 +71,53 @@ class Job:
                 self.failures.add(index, InputError(self._tiles[index].stamps, cause, "Tune a plan for it."))
         self.failures.report()
 
-    def pieces(self, shares: Sequence[Share]) -> dict[int, Piece]:
+    def pieces(self, choices: Choices, shares: Sequence[Share]) -> dict[int, Piece]:
         """The rows of each tile that has not failed. `shares` are in the order of the tiles."""
         pieces = {}
         for index, facts in self._facts.items():
             if index not in self.failures:
                 share, objects = shares[index], facts.objects
-                rows = share.rows(objects)
-                pieces[index] = Piece(share.tile, share.plan_row, objects, *rows, facts.files, facts.notes)
+                piece = Piece(
+                    share.tile, share.plan_row, objects, *share.rows(objects), facts.files, facts.notes
+                )
+                if overview := self._overviews.get(index):
+                    notes = overview.noise_notes(Setup.from_dict(choices.setup).correlation_image())
+                    piece = replace(piece, notes=piece.notes + notes, psf=overview.psf)
+                pieces[index] = piece
         return pieces
+
+    def warm_up(self, choices: Choices, pieces: Mapping[int, Piece]) -> None:
+        """Compile the kernels of the measuring."""
+        ready = [index for index in pieces if index in self._overviews] or list(pieces)
+        index = max(ready, key=lambda index: pieces[index].objects)
+        ChunkMaker(choices).warm_up(pieces[index], self._overviews.get(index))
 
     def write_catalog(
         self, plan: Plan, shares: Sequence[Share], force: bool, progress: Progress | None
     ) -> int:
         """Measure and write. Returns how many objects an earlier run had finished."""
-        maker, folder, pieces = ChunkMaker(plan.choices), ChunkFolder(self._output), self.pieces(shares)
-        provenance = Provenance(
-            software(),
-            self._fingerprint(),
-            plan_digest(plan),
-            len(plan.tiles),
-            plan.choices,
-            (*pieces.values(),),
-        )
-        log_notes(opening_notes(plan.choices, pieces.values()))
+        choices = plan.choices
+        self._take_overviews(choices.config, list(self._facts))
+        maker, folder, pieces = ChunkMaker(choices), ChunkFolder(self._output), self.pieces(choices, shares)
+        log_notes(opening_notes(choices, pieces.values()))
         try:
-            measured = measure_pieces(maker, pieces, folder, self._executor, self.failures, force, progress)
+            measured = measure_pieces(
+                maker, pieces, self._overviews, folder, self._executor, self.failures, force, progress
+            )
             self.failures.raise_any(
                 f"The others are measured and kept in {folder.path}. Repair or drop these, then run again."
+            )
+            if choices.config.detection.enabled:
+                pieces = {
+                    index: replace(piece, found=measured.rows[index]) for index, piece in pieces.items()
+                }
+            provenance = Provenance(
+                software(),
+                self._fingerprint(),
+                plan_digest(plan),
+                len(plan.tiles),
+                choices,
+                (*pieces.values(),),
             )
             blocks = (_rows_of(chunks) for chunks in measured.chunks.values())
             assemble(self._output, provenance, blocks, measured.id_widths, maker.model_orders)
@@ -102,6 +130,21 @@ class Job:
     def _take_census(self, config: Config, candidates: Candidates | None) -> None:
         self._facts = take_census(self._tiles, config, self._executor, self.failures, candidates)
         refuse_overwriting(self._output, {state.path for state in self._files()})
+        self.failures.report()
+
+    def _take_overviews(self, config: Config, indices: Sequence[int]) -> None:
+        wanted = [index for index in indices if index not in self._overviews and index not in self.failures]
+        if not (config.detection.enabled and wanted):
+            return
+        logger.info("looking over %d image%s", len(wanted), "s" * (len(wanted) > 1))
+        tasks = [self._tiles[index] for index in wanted]
+        with self._executor.outcomes(OverviewTaker(config), tasks, small=len(tasks) == 1) as outcomes:
+            for number, outcome in outcomes:
+                if isinstance(outcome, ShapedeconError):
+                    self.failures.add(wanted[number], outcome)
+                else:
+                    self._overviews[wanted[number]] = outcome
+        self._overviews = dict(sorted(self._overviews.items()))
         self.failures.report()
 
     def _files(self) -> Iterator[FileState]:

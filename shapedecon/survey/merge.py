@@ -19,6 +19,7 @@ from shapedecon.outputs.catalog import (
     read_provenance,
     read_table,
     verify,
+    version_of,
 )
 from shapedecon.outputs.catalog_layout import Piece, Provenance
 from shapedecon.outputs.plan import Plan, read_plan
@@ -78,12 +79,7 @@ def merge(
         if not force and (catalog := current_catalog(output, request, check_files=False)):
             return summarise_catalog(catalog, "up to date", time.monotonic() - started)
         provenance = replace(first.provenance, fingerprint=fingerprint(request, ()), pieces=pieces)
-        widths = {
-            id_width(span.part.dtype)
-            for spans in tiles
-            for span in spans
-            if span.piece.stop > span.piece.start
-        }
+        widths = {id_width(span.part.dtype) for spans in tiles for span in spans if span.piece.rows}
         verified: set[PathName] = set()
         blocks = ((rows for span in spans for rows in _rows_of(span, verified)) for spans in tiles)
         log_notes(opening_notes(provenance.choices, pieces))
@@ -102,15 +98,15 @@ def _read_part(path: PathName, first: _Part | None) -> _Part:
             raise InputError(path, cause, "Measure all parts with the same software.")
         orders = first.model_orders if first else read_table(file, "BINS")["NMAX_F"].tolist()
         table = file.table("CATALOG")
-        dtype = _row_type(table, max(orders))
-        if len(table) != sum(piece.stop - piece.start for piece in provenance.pieces):
+        dtype = _row_type(table, max(orders), version_of(file))
+        if len(table) != sum(piece.rows for piece in provenance.pieces):
             raise table.error("has not the number of rows that HDU INPUTS lists", _MEASURE_AGAIN)
         return _Part(path, provenance, dtype, orders, table.header.text("DATASUM"))
 
 
-def _row_type(table: TableHdu, order: int) -> np.dtype[Any]:
+def _row_type(table: TableHdu, order: int, version: int) -> np.dtype[Any]:
     form = table.header.text("TFORM1")
-    dtype = stored_dtype(order, int(form[:-1] or 1) if form.endswith("A") else 0)
+    dtype = stored_dtype(order, int(form[:-1] or 1) if form.endswith("A") else 0, version)
     if table.names != dtype.names or table.header.integer("NAXIS1") != dtype.itemsize:
         raise table.error("has other columns than this release writes", _MEASURE_AGAIN)
     return dtype
@@ -122,7 +118,7 @@ def _spans_by_tile(parts: Sequence[_Part]) -> list[list[_Span]]:
         row = 0
         for piece in part.provenance.pieces:
             tiles[merge_order(piece.tile, piece.plan_row)].append(_Span(piece, part, row))
-            row += piece.stop - piece.start
+            row += piece.rows
     return [sorted(tiles[key], key=lambda span: (span.piece.start, span.piece.stop)) for key in sorted(tiles)]
 
 
@@ -140,7 +136,7 @@ def _check_tiles_present(tiles: Sequence[Sequence[_Span]], plan_size: int, plan:
 def _whole_piece(spans: Sequence[_Span]) -> Piece:
     """The tile that `spans` cover exactly once."""
     first, reached, last = spans[0], 0, spans[0]
-    name = first.piece.tile.stamps
+    name, unit = first.piece.tile.stamps, "rows" if first.piece.found is None else "cells"
     for span in spans:
         piece = span.piece
         if (piece.tile, piece.files, piece.objects) != (
@@ -153,23 +149,24 @@ def _whole_piece(spans: Sequence[_Span]) -> Piece:
         if piece.start == piece.stop:
             continue
         if piece.start < reached:
-            cause = f"rows {piece.start} to {min(piece.stop, reached) - 1} are doubled"
+            cause = f"{unit} {piece.start} to {min(piece.stop, reached) - 1} are doubled"
             raise InputError(
                 name, f"{cause}, in {last.part.path} and {span.part.path}", "Give each part once."
             )
-        _check_no_gap(name, reached, piece.start)
+        _check_no_gap(name, unit, reached, piece.start)
         reached, last = piece.stop, span
-    _check_no_gap(name, reached, first.piece.objects)
-    return replace(first.piece, start=0, stop=reached)
+    _check_no_gap(name, unit, reached, first.piece.objects)
+    found = None if first.piece.found is None else sum(span.piece.rows for span in spans)
+    return replace(first.piece, start=0, stop=reached, found=found)
 
 
-def _check_no_gap(name: str, reached: int, resumes: int) -> None:
+def _check_no_gap(name: str, unit: str, reached: int, resumes: int) -> None:
     if resumes > reached:
-        raise InputError(name, f"rows {reached} to {resumes - 1} are missing from the parts", _ADD_PARTS)
+        raise InputError(name, f"{unit} {reached} to {resumes - 1} are missing from the parts", _ADD_PARTS)
 
 
 def _rows_of(span: _Span, verified: set[PathName]) -> Iterator[Table]:
-    part, stop = span.part, span.first_row + span.piece.stop - span.piece.start
+    part, stop = span.part, span.first_row + span.piece.rows
     with open_catalog(part.path) as file:
         table = file.table("CATALOG")
         if table.header.text("DATASUM") != part.checksum:

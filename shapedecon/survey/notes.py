@@ -19,6 +19,10 @@ logger = logging.getLogger(__name__)
 
 MOST_IDS_COMPARED = 2_000_000
 _MOST_NOTES_SHOWN = 30
+_OUTSIDE_DETECTION = (
+    "The objects come from an outside catalogue, whose detection is not calibrated: on a crowded image that "
+    "biases the shear by a few percent. With --detect in its place, the response includes detection."
+)
 
 
 class DuplicateIds:
@@ -83,21 +87,28 @@ def first_notes(notes: Iterable[Note]) -> list[Note]:
 def opening_notes(choices: Choices, pieces: Iterable[Piece]) -> Iterator[Note]:
     """What is known before the measuring."""
     yield from (Note("warning", text) for text in choices.warnings)
-    inputs = defaultdict(list)
+    inputs, has_catalog = defaultdict(list), False
     for piece in pieces:
-        for text in (*piece.notes, *(() if piece.objects else ["There are no objects."])):
+        has_catalog |= bool(piece.tile.settings.get("catalog", choices.config.input.catalog))
+        for text in (*piece.notes, *(["There are no objects."] if not piece.objects else ())):
             inputs[text].append(Path(piece.tile.stamps).name)
     for text, names in inputs.items():
         yield Note("warning", f"{some_names(names)}: {text}")
-    yield from _bin_notes(choices)
+    if has_catalog and choices.config.calibration.enabled:
+        yield Note("note", _OUTSIDE_DETECTION)
+    if choices.config.deconvolution.enabled:
+        yield from _bin_notes(choices)
 
 
 def closing_notes(choices: Choices, tally: Tally, duplicates: DuplicateIds) -> Iterator[Note]:
     """What only the rows show."""
+    if choices.config.detection.enabled and not tally.by_bin.any():
+        yield Note("warning", "No object was found.")
     if count := tally.with_bit("WARNINGS", Warn.NO_MAGNITUDE):
         by_snr = any(bin_.by == "snr" for bin_ in choices.bins)
         handling = "binned by S/N" if by_snr else "put into the faintest bin"
-        yield Note("note", f"{_objects(count)} with no magnitude: {handling}.")
+        remedy = " The image states no zero point; set input.zero_point." * choices.config.detection.enabled
+        yield Note("note", f"{_objects(count)} with no magnitude: {handling}.{remedy}")
     if count := tally.with_bit("WARNINGS", Warn.OUTSIDE_BINS):
         yield Note("note", f"{_objects(count)} outside the bin edges: put into the nearest bin.")
     yield from duplicates.notes()

@@ -45,8 +45,8 @@ def run(
     """Deconvolve every object of `inputs`, and write the catalogue `output`.
 
     An input is a path or a `Tile`; `psf` serves the paths. `scheduler` is the address or the file of a Dask
-    scheduler, and `progress` is called with the number of objects done and their total. Failures raise
-    ShapedeconError; finished chunks are kept, and the same call resumes from them.
+    scheduler, and `progress` is called with the number of objects done and their total; with detection it
+    counts cells. Failures raise ShapedeconError; finished chunks are kept, and the same call resumes there.
     """
     started, tiles, config = time.monotonic(), _some_tiles(inputs, psf), config or Config()
     request = _request("run", tiles, config)
@@ -81,19 +81,18 @@ def tune(
         if not force and (plan := current_plan(output, request)):
             return summarise_plan(plan, str(output), "up to date", time.monotonic() - started)
         from shapedecon.survey.job import Job
-        from shapedecon.survey.measuring import ChunkMaker
 
         with executor_for(workers, scheduler) as executor:
             job = Job(tiles, request, output, executor, logging.WARNING if skip_unreadable else logging.ERROR)
             plan = job.make_plan(config)
         if not skip_unreadable:
             job.failures.raise_any("Repair them, or tune on the others with --skip-unreadable.")
-        pieces = job.pieces(shares_of(plan)).values()
+        pieces = job.pieces(plan.choices, shares_of(plan))
         # The jobs that follow start together, and should find every kernel compiled.
-        ChunkMaker(plan.choices).warm_up(max(pieces, key=lambda piece: piece.objects))
-        log_notes(opening_notes(plan.choices, pieces))
+        job.warm_up(plan.choices, pieces)
+        log_notes(opening_notes(plan.choices, pieces.values()))
         write_plan(output, plan)
-    return summarise_plan(plan, str(output), "done", time.monotonic() - started, pieces)
+    return summarise_plan(plan, str(output), "done", time.monotonic() - started, pieces.values())
 
 
 def measure(

@@ -1,19 +1,18 @@
 """The stamps of the objects chosen for tuning."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
-from shapedecon.config.tile import Tile
 from shapedecon.errors import InputError
 from shapedecon.records import Integers, PsfBatch, StampBatch, Table
 from shapedecon.survey.execution import Failures
-from shapedecon.survey.reading import TileReader
 
 MOST_BYTES_HELD = 96 << 20
 
 Batch = tuple[Integers, StampBatch, PsfBatch]  # the objects' places in the sample, their stamps, their PSFs
+Read = Callable[[int, Integers], Iterator[tuple[StampBatch, PsfBatch]]]  # of a tile's place and sorted rows
 
 
 class Sample:
@@ -22,12 +21,11 @@ class Sample:
     def __init__(
         self,
         candidates: Table,
-        tiles: Sequence[Tile],
-        reader: TileReader,
+        read: Read,
         failures: Failures,
         budget: int = MOST_BYTES_HELD,
     ) -> None:
-        self._candidates, self._tiles, self._reader, self._failures = candidates, tiles, reader, failures
+        self._candidates, self._batches_of, self._failures = candidates, read, failures
         self._held: list[Batch] = []
         self._is_held = np.zeros(len(candidates), bool)
         self.room = budget
@@ -59,7 +57,7 @@ class Sample:
             left = places[tiles[places] == tile]
             left = left[np.argsort(rows[left])]
             try:
-                for stamps, psfs in self._reader.batches(self._tiles[tile], rows[left]):
+                for stamps, psfs in self._batches_of(tile, rows[left]):
                     yield left[: len(stamps)], stamps, psfs
                     left = left[len(stamps) :]
             except InputError as error:

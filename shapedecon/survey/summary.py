@@ -1,6 +1,7 @@
 """What a stage has done, for people and for monitoring."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
@@ -47,6 +48,7 @@ class RunSummary:
     bits: dict[str, dict[str, int]] = field(default_factory=dict)  # objects, by column and name of the bit
     resumed: int = 0  # objects taken from the chunks of an earlier run
     seconds: float = 0.0
+    cells: int = 0  # with detection; a plan then has no objects yet
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON types."""
@@ -55,7 +57,8 @@ class RunSummary:
     def text(self, *, with_notes: bool = True) -> str:
         if self.status == "up to date":
             return f"{self.output} is up to date. --force makes it again."
-        lines = [self._headline(), "", *_table([self._heading(), *self._bin_rows()])]
+        table = ["", *_table([self._heading(), *self._bin_rows()])] if self._has_models else []
+        lines = [self._headline(), *table]
         counts = [
             f"{column}: {', '.join(f'{name} {count}' for name, count in bits.items() if count)}"
             for column, bits in self.bits.items()
@@ -66,14 +69,20 @@ class RunSummary:
 
     def _headline(self) -> str:
         inputs = f"{self.inputs} input{'s' * (self.inputs != 1)}"
-        counts = f"{self.objects} objects from {inputs}"
+        counts = f"{self.objects} object{'s' * (self.objects != 1)} from {inputs}"
         if self.usable is None:
+            counts = f"{self.cells} cells of {inputs}" if self.cells else counts
             return f"{self.output}: a plan for {counts}, tuned in {self.seconds:.1f} s"
         share = f" ({self.usable / self.objects:.1%})" if self.objects else ""
+        models = f"{self.usable} usable{share}" if self._has_models else "no deconvolution"
         return (
             f"{self.output}: {counts} in {self.seconds:.1f} s\n"
-            f"{self.usable} usable{share}, {self.calibrated} with calibrated shear; {self.frame} frame"
+            f"{models}, {self.calibrated} with calibrated shear; {self.frame} frame"
         )
+
+    @property
+    def _has_models(self) -> bool:
+        return not self.bits.get("FLAGS", {}).get("DISABLED")
 
     def _heading(self) -> list[str]:
         counts = ["sample"] if self.usable is None else ["objects", "usable"]
@@ -119,6 +128,7 @@ def summarise_catalog(catalog: Catalog, status: Status, seconds: float, resumed:
         bits,
         resumed,
         seconds,
+        sum(piece.stop - piece.start for piece in catalog.provenance.pieces if piece.found is not None),
     )
 
 
@@ -126,13 +136,15 @@ def summarise_plan(
     plan: Plan, path: str, status: Status, seconds: float, pieces: Iterable[Piece] = ()
 ) -> RunSummary:
     choices = plan.choices
+    counts = Counter({choices.unit: sum(planned.objects or 0 for planned in plan.tiles)})
     return RunSummary(
         status,
         path,
         len(plan.tiles),
-        sum(planned.objects or 0 for planned in plan.tiles),
+        counts["objects"],
         "sky" if choices.sky_frame else "pixel",
         tuple(BinSummary.of(bin_, None, sum(bin_.significant), bin_.order) for bin_ in choices.bins),
         tuple(opening_notes(choices, pieces)),
         seconds=seconds,
+        cells=counts["cells"],
     )

@@ -81,7 +81,7 @@ def test_a_terminal_gets_a_progress_bar(run):
             while block := os.read(ours, 4096):
                 shown += block
     os.close(ours)
-    assert re.search(rb"\[#+\] 100% 20 of 20 objects", shown) and not re.search(rb"\d\d:\d\d:\d\d\+", shown)
+    assert re.search(rb"\[#+\] 100% 20 of 20 done", shown) and not re.search(rb"\d\d:\d\d:\d\d\+", shown)
 
 
 def test_quiet_prints_only_failures(run):

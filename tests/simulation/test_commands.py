@@ -37,6 +37,17 @@ def test_simulated_rings_come_back_as_their_truth(tmp_path):
         np.testing.assert_allclose(rows[name], truth[name], atol=tolerance, err_msg=name)
 
 
+def test_a_field_holds_the_light_of_its_truth(tmp_path):
+    options = ("--size", 600, "--density", 50, "--stars", 5, "--sky", 30, "--noise", 1e-3, "--shear", 0.1, 0)
+    shapedecon("simulate", "field", "-o", tmp_path, *options)
+    image, truth = fits.getdata(tmp_path / "image.fits"), fits.getdata(tmp_path / "image.fits", "TRUTH")
+    inside = (np.abs(truth["X_IMAGE"] - 300.5) < 300) & (np.abs(truth["Y_IMAGE"] - 300.5) < 300)
+    galaxies = truth[inside & ~truth["STAR"]]
+    assert image.shape == (600, 600) and len(galaxies) == pytest.approx(50 * 4, rel=0.35)
+    assert inside.sum() > len(galaxies) and set(galaxies["G1"]) == {0.1}
+    assert np.sum(image - 30, dtype=float) == pytest.approx(truth["FLUX"][inside].sum(), rel=0.03)
+
+
 def test_a_seed_gives_the_same_bytes(tmp_path):
     contents = []
     for seed in (1, 2, 1):

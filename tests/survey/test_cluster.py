@@ -9,8 +9,9 @@ from contextlib import ExitStack
 import pytest
 
 from shapedecon.errors import InputError
+from shapedecon.outputs.catalog import read_catalog
 from shapedecon.survey.run import run
-from tests.survey.helpers import data_of, environment, names_in, refusal, wait_until
+from tests.survey.helpers import data_of, environment, names_in, refusal, succeed, wait_until
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -83,3 +84,12 @@ def test_a_missing_scheduler_or_library_gets_one_message(small, monkeypatch):
     assert "neither an address nor a scheduler file" in refusal(*small, "--scheduler", "scheduler.json")
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert "needs Dask distributed" in refusal(*small, "--scheduler", "scheduler.json")
+
+
+def test_detection_gives_the_same_bits_on_a_cluster(cluster, tmp_path):
+    succeed("simulate", "field", "-o", tmp_path, "--size", 480, "--stars", 20, "--seed", 2)
+    inputs = [tmp_path / "image.fits", "--detect", "--set=order.fixed=2", "--set=detection.cell_size=80"]
+    succeed("run", *inputs, "-o", tmp_path / "alone.fits", "-j", 1)
+    succeed("run", *inputs, "-o", tmp_path / "shared.fits", "--scheduler", cluster[0])
+    assert len(read_catalog(tmp_path / "alone.fits").rows) > 100
+    assert data_of(tmp_path / "shared.fits") == data_of(tmp_path / "alone.fits")

@@ -13,7 +13,7 @@ from shapedecon.outputs.catalog import read_catalog
 from shapedecon.outputs.plan import read_plan
 from shapedecon.outputs.stamp_file import write_stamps
 from shapedecon.records import ImageStack, Objects, StampBatch
-from shapedecon.survey import tuning
+from shapedecon.survey import bin_tuning
 from shapedecon.survey.run import run, tune
 from tests.survey.helpers import PSF, succeed, write_model, write_tile
 
@@ -141,7 +141,7 @@ def test_many_tiles_are_tuned_with_few_open_files_and_little_memory(small, tmp_p
     config = load_config(None, ["order.initial=6", "order.sample=32"])
     tune(tiles, "psf.fits", output="held.yaml", config=config, workers=1)
     with_memory = sum(stamps_read)
-    monkeypatch.setattr(tuning, "MOST_BYTES_HELD", 50_000)
+    monkeypatch.setattr(bin_tuning, "MOST_BYTES_HELD", 50_000)
     tune(tiles, "psf.fits", output="reread.yaml", config=config, workers=1)
     assert max(open_files) - min(open_files) <= 2
     assert with_memory <= 40 * 16 + 256 + 8 * 32

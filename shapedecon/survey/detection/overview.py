@@ -1,0 +1,132 @@
+"""One pass over a whole image, a row of boxes at a time: its sky, its noise and its bright sources."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from shapedecon.errors import InputError
+from shapedecon.inputs.cells import CellGrid
+from shapedecon.inputs.exposure import Exposure
+from shapedecon.measurement.detection.glare import LOWEST_PEAK, Disc, glare_at
+from shapedecon.measurement.detection.sky import BIN, Boxes, Mesh, measure_boxes
+from shapedecon.records import Floats, Table
+from shapedecon.survey.detection.image import Overview, read_window
+
+PEAK = np.dtype([("x", "i8"), ("y", "i8"), ("height", "f8")])  # 0-based; a bin's mean over the pixels' rms
+
+_BOXES_AT_ONCE = 16
+_LOWEST_HEIGHT = 2.5
+_MOST_PEAKS = 20_000
+_CORRELATED_RATIO = 1.03
+_NOISE_FLOOR = 1e-7  # of the highest pixel: keeps the noise of a noise-free image above 0
+
+
+def take_overview(exposure: Exposure) -> tuple[Overview, Table]:
+    """The overview, as yet without a PSF, and the highest peaks, from the highest down."""
+    config = exposure.config
+    grid = CellGrid.covering(exposure.shape, config.detection.sky_box, BIN)
+    level, variance, white, ratio, stated = np.full((5, len(grid)), np.nan)
+    peaks, highest = np.empty(0, PEAK), 0.0
+    for cells, pixels, weights in _rows_of_boxes(exposure, grid):
+        boxes = measure_boxes(pixels, weights, grid.nx)
+        level[cells], variance[cells], white[cells], ratio[cells] = boxes[:4]
+        stated[cells] = _stated_variances(weights, grid)
+        highest = np.fmax(highest, np.fmax.reduce(np.abs(boxes.bins), axis=None))
+        found = _peaks(boxes, np.sqrt(boxes.variance * stated[cells]), grid, cells.start)
+        peaks = np.concatenate([peaks, found])
+        peaks = _highest(peaks) if len(peaks) > 2 * _MOST_PEAKS else peaks
+    if np.isnan(level).all():
+        level[:], variance[:], white[:] = _without_blank_sky(exposure, highest)
+
+    def mesh(values: Floats) -> Mesh:
+        return Mesh.of_boxes(values.reshape(grid.rows, grid.columns), grid.nx, grid.ny)
+
+    correlated = _looks_correlated(ratio, grid)
+    is_white = not (correlated or exposure.is_resampled or config.noise.correlation)
+    variance = np.maximum(white if is_white else variance, (_NOISE_FLOOR * highest or 1.0) ** 2)
+    background, noise = config.input.background, config.input.noise
+    has_weights = exposure.layers.weight is not None
+    rms = np.full(len(grid), noise) if noise and not has_weights else np.sqrt(variance * stated)
+    overview = Overview(
+        mesh(level if background in (None, "estimate") else np.full(len(grid), background)),
+        mesh(rms),
+        np.empty((0, len(Disc._fields))),
+        _saturation(exposure, np.nanmedian(level) + LOWEST_PEAK * np.nanmedian(rms)),
+        correlated,
+        float(np.nanmedian(variance if has_weights else variance / rms**2)),
+    )
+    peaks = _highest(peaks)
+    return replace(overview, discs=_glare(exposure, overview, peaks)), peaks
+
+
+def _rows_of_boxes(exposure: Exposure, grid: CellGrid) -> Iterator[tuple[slice, Floats, Floats | None]]:
+    for row in range(grid.rows):
+        for column in range(0, grid.columns, _BOXES_AT_ONCE):
+            first, count = row * grid.columns + column, min(_BOXES_AT_ONCE, grid.columns - column)
+            left, bottom, nx, ny = grid.box(first)
+            yield slice(first, first + count), *read_window(exposure, left, bottom, count * nx, ny)
+
+
+def _stated_variances(weights: Floats | None, grid: CellGrid) -> Floats | float:
+    if weights is None:
+        return 1.0
+    some = weights[::BIN, ::BIN].reshape(grid.ny // BIN, -1, grid.nx // BIN)
+    with np.errstate(all="ignore"):
+        return np.asarray((some > 0).sum(axis=(0, 2)) / some.sum(axis=(0, 2)))
+
+
+def _peaks(boxes: Boxes, rms: Floats, grid: CellGrid, first_box: int) -> Table:
+    with np.errstate(all="ignore"):
+        rms = np.where(np.isnan(rms), np.fmin.reduce(rms), rms)
+        heights = np.nan_to_num(boxes.bins / rms.repeat(grid.nx // BIN), posinf=0.0)
+    rows, columns = np.nonzero((heights > _LOWEST_HEIGHT) & (heights == ndimage.maximum_filter(heights, 3)))
+    left, bottom, _, _ = grid.box(first_box)
+    peaks = np.empty(len(rows), PEAK)
+    peaks["x"], peaks["y"] = left + BIN * columns + BIN // 2, bottom + BIN * rows + BIN // 2
+    peaks["height"] = heights[rows, columns]
+    return peaks
+
+
+def _highest(peaks: Table) -> Table:
+    return peaks[np.argsort(-peaks["height"], kind="stable")[:_MOST_PEAKS]]
+
+
+def _without_blank_sky(exposure: Exposure, highest: float) -> tuple[float, float, float]:
+    """A level and variances for an image that is masked throughout, and so will have no objects."""
+    keys = exposure.config.input
+    has_noise = keys.noise or exposure.layers.weight is not None
+    if highest > 0 and (keys.background in (None, "estimate") or not has_noise):
+        cause = "shows no blank sky on which to measure the background and the noise"
+        raise InputError(exposure.path, cause, "Set input.background, and input.noise or input.weight.")
+    return 0.0, math.nan if highest > 0 else 1.0, math.nan if highest > 0 else 1.0
+
+
+def _saturation(exposure: Exposure, lowest: float) -> float:
+    """A card below `lowest` is left over from before the image was rescaled."""
+    level = exposure.saturation or math.inf
+    return level if exposure.config.input.saturation or level > lowest else math.inf
+
+
+def _looks_correlated(ratios: Floats, grid: CellGrid) -> bool:
+    ratios = ratios[np.isfinite(ratios)]
+    error = 8 / math.sqrt(max(len(ratios), 1) * grid.nx * grid.ny)
+    return (
+        len(ratios) > 0 and abs(math.log(np.median(ratios) or 1.0)) > math.log(_CORRELATED_RATIO) + 3 * error
+    )
+
+
+def _glare(exposure: Exposure, overview: Overview, peaks: Table) -> Floats:
+    def read(left: int, bottom: int, nx: int, ny: int) -> Floats:
+        return read_window(exposure, left, bottom, nx, ny)[0] - overview.sky.window(left, bottom, nx, ny)
+
+    discs: list[Disc] = []
+    for x, y, _ in peaks[peaks["height"] > LOWEST_PEAK / 3].tolist():
+        if any(math.hypot(x - disc.x, y - disc.y) < disc.radius for disc in discs):
+            continue
+        saturation = overview.saturation - float(overview.sky.at(x, y))
+        if disc := glare_at(read, x, y, float(overview.rms.at(x, y)), saturation):
+            discs.append(disc)
+    return np.array(discs, float).reshape(-1, len(Disc._fields))
