@@ -24,6 +24,12 @@ COMMANDS = (
     "measure --plan plan.yaml --shard 0/2 --output part-0.fits",
     "measure --plan plan.yaml --shard 1/2 --output part-1.fits",
     "merge part-0.fits part-1.fits --output catalog.fits",
+    "simulate field --output field --size 200 --stars 150 --sky 50 --seed 1",
+    "tune field/image.fits --detect --set order.fixed=2 --set detection.cell_size=100 "
+    "--output field/plan.yaml",
+    "measure --plan field/plan.yaml --shard 0/2 --output field/part-0.fits",
+    "measure --plan field/plan.yaml --shard 1/2 --output field/part-1.fits",
+    "merge field/part-0.fits field/part-1.fits --output field/catalog.fits",
 )
 
 
@@ -41,6 +47,7 @@ def values(folder: Path) -> dict[str, object]:
         "CATALOG": columns(folder / "catalog.fits", "CATALOG"),
         "BINS": columns(folder / "catalog.fits", "BINS"),
         "setup": yaml.safe_load((folder / "plan.yaml").read_text())["setup"],
+        "field": {name: columns(folder / "field/catalog.fits", name) for name in ("CATALOG", "STARS")},
     }
 
 
@@ -57,9 +64,8 @@ def main() -> None:
                 [sys.executable, "-m", "shapedecon", *command.split(), "-q"], cwd=scratch, check=True
             )
         Path(scratch, "values.json").write_text(json.dumps(values(Path(scratch))) + "\n")
-        folder.mkdir(parents=True)
-        for path in Path(scratch).iterdir():
-            shutil.copyfile(path, folder / path.name)
+        shutil.copytree(scratch, folder, copy_function=shutil.copyfile)
+        folder.chmod(0o755)
 
 
 if __name__ == "__main__":
