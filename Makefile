@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+VALIDATIONS := validate-stamps validate-masks validate-sampling validate-source-noise validate-fields
 
-.PHONY: demo test install lint validate testbed bench bench-scale clean
+.PHONY: demo test install lint validate $(VALIDATIONS) testbed bench bench-scale bench-fields clean
 
 demo: $(VENV)/installed-core
 	$(BIN)/shapedecon demo --output out/demo
@@ -17,8 +18,13 @@ lint: $(VENV)/installed-lint $(VENV)/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-validate: $(VENV)/installed-bench
+validate: $(VALIDATIONS)
+
+validate-stamps: $(VENV)/installed-bench
 	$(BIN)/python scripts/validate.py
+
+validate-fields validate-masks validate-sampling validate-source-noise: $(VENV)/installed-bench
+	$(BIN)/python scripts/$(subst -,_,$@).py
 
 testbed: $(VENV)/installed-core
 	$(BIN)/shapedecon testbed --preset full --output out/testbed
@@ -28,6 +34,9 @@ bench: $(VENV)/installed-bench
 
 bench-scale: $(VENV)/installed-core
 	$(BIN)/python scripts/bench_scale.py
+
+bench-fields: $(VENV)/installed-bench
+	$(BIN)/python scripts/bench_fields.py
 
 clean:
 	rm -rf $(VENV) out build dist *.egg-info

@@ -1,0 +1,227 @@
+"""Measure the shear bias of `shapedecon run --detect` on blended galaxies, beside AnaCal and sep.
+
+A block is one sky, and the same with each group turned by 90 degrees. Each is seen at shears of +-0.02, along
+g1 or g2, and under some noise and its negative. Only the deconvolution is switched off, as it has no part in
+the shear. Errors come from the scatter between patches. A missed target gives exit status 1.
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import argparse
+import logging
+import sys
+import tempfile
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import NamedTuple
+
+import field_peers
+import field_sky as sky
+import numpy as np
+
+import shapedecon
+from shapedecon.simulation.field import PIXEL, Field
+from shapedecon.survey.resources import default_workers
+
+SHEAR = 0.02
+PATCHES = 8  # along each side of an image
+OURS = "shapedecon --detect"
+SATURATION = 4000.0
+
+
+class Target(NamedTuple):
+    m: float
+    m_error: float
+    c: float
+    c_errors: int  # how many errors c may lie above its limit
+
+    def is_met(self, values, errors):
+        c_is_small = (np.abs(values[1:]) < self.c + self.c_errors * errors[1:]).all()
+        return abs(values[0]) < self.m and errors[0] < self.m_error and c_is_small
+
+
+class Case(NamedTuple):
+    title: str
+    telescope: sky.Telescope
+    blocks: int
+    target: Target
+    side: int = 4096
+    stars: float = 0.0  # an image
+    hard: bool = False
+    bare: bool = False
+    noise_draws: int = 1  # each with its negative
+    peer_blocks: int = 0
+
+
+_TURN = np.radians(30)
+_MIRROR = np.array([[np.cos(_TURN), np.sin(_TURN)], [np.sin(_TURN), -np.cos(_TURN)]])
+_TURNED = tuple((_MIRROR @ [[1.03, 0.04], [0, 1 / 1.03]]).flat)
+VARYING = ("Kolmogorov", "wider", "turned")
+CASES = [
+    Case("PSF given, elliptical", sky.Telescope(("Moffat",)), 48, Target(2e-3, 1e-3, 1e-4, 2), peer_blocks=4),
+    Case(
+        "masks, stars, depth, varying PSF, turned WCS",
+        sky.Telescope(VARYING, _TURNED),
+        blocks=16,
+        target=Target(5e-3, 2.5e-3, 1e-3, 2),
+        stars=600,
+        hard=True,
+    ),
+    Case(
+        "bare image, PSF from 300 stars",
+        sky.Telescope(VARYING),
+        blocks=12,
+        target=Target(5e-3, 2.5e-3, 1e-3, 0),
+        stars=300,
+        bare=True,
+    ),
+    Case(
+        "galaxies drawn by GalSim",
+        sky.GalSimTelescope(("Moffat",)),
+        blocks=2,
+        target=Target(1e-2, 5e-3, 1e-3, 2),
+        side=2048,
+        noise_draws=8,
+    ),
+]
+
+
+def patch_sums(side, x, y, e1, e2, r1, r2):
+    """The sums of e1, e2, R11 and R22, and the count, in each patch."""
+    patches = (
+        np.clip(y * PATCHES // side, 0, PATCHES - 1) * PATCHES + np.clip(x * PATCHES // side, 0, PATCHES - 1)
+    ).astype(int)
+    return np.array([np.bincount(patches, values, PATCHES**2) for values in (e1, e2, r1, r2, None)], float)
+
+
+def our_shears(folder, seed, psf, *settings):
+    config = shapedecon.load_config(overrides=["deconvolution.enabled=false", f"seed={seed}", *settings])
+    shapedecon.run(
+        [folder / "image.fits"], psf, output=folder / "out.fits", config=config, workers=1, force=True
+    )
+    catalog = shapedecon.read_catalog(folder / "out.fits")
+    rows = catalog.rows[catalog.rows["CAL_FLAGS"] == 0]
+    return [rows[name] for name in ("X_IMAGE", "Y_IMAGE", "CAL_E1", "CAL_E2", "CAL_R11", "CAL_R22")]
+
+
+class Conditions:
+    """All but the galaxies and the noise."""
+
+    def __init__(self, case, rng):
+        side, self.case = case.side, case
+        self.rms, self.light, self.weights, self.bright_stars = sky.NOISE, 0.0, None, ()
+        if case.hard:
+            self.rms, self.light = sky.uneven_depth(rng, side), sky.trail(rng, side)
+            self.weights = self.rms**-2 * ~sky.bad_pixels(rng, side)
+            self.bright_stars = np.column_stack([rng.uniform(0, side, (30, 2)), 10 ** rng.uniform(5, 7, 30)])
+        if case.bare:
+            y, x = np.ogrid[:side, :side]
+            self.light = (500 + 4 * x / side + 2 * np.sin(5 * y / side + rng.uniform(0, 7))).astype("f4")
+
+    def write(self, path, sources, noise):
+        image, telescope = sources + self.light + self.rms * noise, self.case.telescope
+        if self.case.hard:
+            image = np.where(self.weights > 0, np.minimum(image, SATURATION), 1e4)
+        telescope.write_image(
+            path, image, self.weights, **({"SATURATE": SATURATION} if self.case.hard else {})
+        )
+        return image
+
+
+def measure_block(case, anacal_settings, first_seed, number):
+    """For each estimator, the sums [shear's sign, quantity, patch], with the sheared component first."""
+    logging.disable(logging.WARNING)
+    seed, side, component = first_seed + number, case.side, number % 2
+    rng = np.random.default_rng([seed, *case.title.encode()])
+    sums = defaultdict(lambda: np.zeros((2, 5, PATCHES**2)))
+    conditions, stars = Conditions(case, rng), case.stars / (side * PIXEL / 60) ** 2
+    with tempfile.TemporaryDirectory() as name:
+        folder, psf = Path(name), None if case.bare else Path(name, "psf.fits")
+        case.telescope.write_psf(folder / "psf.fits", side)
+        for turned in (False, True):
+            shears = [tuple(sign * SHEAR * np.eye(2)[component]) for sign in (1, -1)]
+            fields = (Field(side, shear, stars=stars, seed=seed, turned=turned) for shear in shears)
+            skies = [case.telescope.draw(field, conditions.bright_stars) for field in fields]
+            for _ in range(case.noise_draws):
+                noise, draw = rng.standard_normal((side, side), dtype="f4"), int(rng.integers(2**62))
+                for factor, sign in product((1, -1), (0, 1)):
+                    image = conditions.write(folder / "image.fits", skies[sign], factor * noise)
+                    found = {OURS: our_shears(folder, draw, psf, "detection.enabled=true")}
+                    if number < case.peer_blocks:
+                        found["AnaCal"] = field_peers.anacal_shears(
+                            image, case.telescope.psfs[0], draw, anacal_settings
+                        )
+                        settings = field_peers.write_sep_catalog(image, folder / "sep.fits")
+                        found["shapedecon on sep's detections"] = our_shears(folder, draw, psf, *settings)
+                        found[f"{OURS}, on the same"] = found[OURS]
+                    for estimator, columns in found.items():
+                        sums[estimator][sign] += patch_sums(side, *columns)
+    return component, dict(sums)
+
+
+def summarise(case, blocks):
+    """m, c1 and c2 with their errors, and the rows of one image a square arcminute."""
+    components = np.repeat([component for component, _ in blocks], PATCHES**2)
+    sums, patches = np.concatenate([each for _, each in blocks], axis=2), np.arange(len(components))
+    responses, shapes = sums[:, 2:4].mean(axis=0), sums[:, :2]
+    along = responses[components, patches]
+    tops = [(shapes[0] - shapes[1])[components, patches] / (2 * SHEAR) - along, *shapes.mean(axis=0)]
+    tops, bottoms = np.array(tops), np.array([along, *responses])
+    values = tops.sum(axis=1) / bottoms.sum(axis=1)
+    errors = (
+        (tops - values[:, None] * bottoms).std(axis=1, ddof=1) / bottoms.mean(axis=1) / np.sqrt(len(patches))
+    )
+    images = 8 * case.noise_draws * len(blocks)
+    return values, errors, sums[:, 4].sum(), sums[:, 4].sum() / images / (case.side * PIXEL / 60) ** 2
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="run the cases whose title holds this text")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--share", type=float, default=1.0, help="of the blocks, for a quick look")
+    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--workers", type=int, default=default_workers())
+    arguments, passed = parser.parse_args(), True
+    cases = [case for case in CASES if arguments.only in case.title]
+    if not cases:
+        sys.exit(f"No case's title holds {arguments.only!r}.")
+    print("| case | estimator | rows | a square arcminute | m / 1e-3 | c1 / 1e-4 | c2 / 1e-4 | target |")
+    print(f"|{'---|' * 8}", flush=True)
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        for case in cases:
+            case = case._replace(
+                peer_blocks=0 if arguments.no_peers else round(arguments.share * case.peer_blocks)
+            )
+            settings = field_peers.tuned_anacal(case.telescope) if case.peer_blocks else None
+            task = partial(measure_block, case, settings, 1000 * arguments.seed)
+            blocks = list(pool.map(task, range(round(arguments.share * case.blocks))))
+            for estimator in blocks[0][1]:
+                own = [(component, sums[estimator]) for component, sums in blocks if estimator in sums]
+                values, errors, rows, density = summarise(case, own)
+                met = case.target.is_met(values, errors)
+                passed &= met or estimator != OURS
+                cells = [
+                    f"{v / u:+.1f} ± {e / u:.1f}"
+                    for v, e, u in zip(values, errors, (1e-3, 1e-4, 1e-4), strict=True)
+                ]
+                verdict = ("met" if met else "MISSED") if estimator == OURS else ""
+                print(
+                    "|",
+                    " | ".join([case.title, estimator, f"{rows:,.0f}", f"{density:.1f}", *cells, verdict]),
+                    "|",
+                    flush=True,
+                )
+            if settings:
+                print(f"\nAnaCal's settings: {settings}\n")
+    print("\nAll targets are met." if passed else "\nA target is MISSED.")
+    sys.exit(not passed)
+
+
+if __name__ == "__main__":
+    main()
