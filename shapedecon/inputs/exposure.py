@@ -41,7 +41,8 @@ class Exposure:
         self.pixel_origin = pixel_origin(image)
         self.holds_sky = layers.layout.holds_sky  # as far as the layout tells
         self.is_resampled = is_resampled(image, files.fits)
-        self._excluded = Regions(files.companion(name)[0], wcs) if (name := config.input.exclude) else None
+        regions = config.input.exclude
+        self._excluded = Regions(files.companion(regions)[0], wcs, image.header) if regions else None
 
     def __enter__(self) -> Self:
         return self

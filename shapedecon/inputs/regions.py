@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from shapedecon.config.text import read_text
 from shapedecon.errors import InputError
+from shapedecon.fits.header import Header
 from shapedecon.inputs.wcs import Wcs
 from shapedecon.records import Floats
 
@@ -27,19 +28,23 @@ _REMEDY = (
 
 
 class _Shape(NamedTuple):
-    on_sky: bool
+    system: str
     points: NDArray[np.complex128]  # a polygon's corners, or another shape's centre: x + iy or RA + i DEC
     outline: NDArray[np.complex128] | None  # about that centre, in pixels or in arcseconds west and north
 
+    @property
+    def on_sky(self) -> bool:
+        return self.system in _SKY_SYSTEMS
+
 
 class Regions:
-    def __init__(self, path: Path, wcs: Wcs | None) -> None:
+    def __init__(self, path: Path, wcs: Wcs | None, header: Header) -> None:
         shapes = list(_read_shapes(path))
         if any(shape.on_sky for shape in shapes) and (wcs is None or wcs.name == "affine"):
             cause = "has regions on the sky, but the image has no celestial WCS"
             raise InputError(path, cause, "Name a header in input.wcs, or give the regions in image pixels.")
         # A corner that the WCS does not reach lies on the far side of the sky.
-        self._polygons = [p - (1 + 1j) for p in _on_pixels(shapes, wcs) if np.isfinite(p).all()]
+        self._polygons = [p - (1 + 1j) for p in _on_pixels(shapes, wcs, header) if np.isfinite(p).all()]
         bounds = [(p.real.min(), p.imag.min(), p.real.max(), p.imag.max()) for p in self._polygons]
         self._bounds = np.array(bounds).reshape(-1, 4).T
 
@@ -64,9 +69,22 @@ def _inside(polygon: NDArray[np.complex128], ny: int, nx: int) -> NDArray[np.boo
     return (np.cumsum(counts[:, :nx], axis=1, dtype=np.uint8) & 1).astype(bool)
 
 
-def _on_pixels(shapes: list[_Shape], wcs: Wcs | None) -> Iterator[NDArray[np.complex128]]:
+def _from_physical(points: NDArray[np.complex128], header: Header) -> NDArray[np.complex128]:
+    """IRAF's cards place a cutout or a binned image on its original."""
+    x, y = (
+        header.number(f"LTM{axis}_1", axis == 1) * points.real
+        + header.number(f"LTM{axis}_2", axis == 2) * points.imag
+        + header.number(f"LTV{axis}", 0)
+        for axis in (1, 2)
+    )
+    return np.asarray(x + 1j * y)
+
+
+def _on_pixels(shapes: list[_Shape], wcs: Wcs | None, header: Header) -> Iterator[NDArray[np.complex128]]:
     """1-based corners. The WCS is called once, as a survey's file can hold very many shapes."""
-    yield from (s.points if s.outline is None else s.points + s.outline for s in shapes if not s.on_sky)
+    for shape in (shape for shape in shapes if not shape.on_sky):
+        corners = shape.points if shape.outline is None else shape.points + shape.outline
+        yield _from_physical(corners, header) if shape.system == "physical" else corners
     on_sky = [shape for shape in shapes if shape.on_sky]
     if wcs is None or not on_sky:
         return
@@ -89,33 +107,34 @@ def _on_pixels(shapes: list[_Shape], wcs: Wcs | None) -> Iterator[NDArray[np.com
 
 
 def _read_shapes(path: Path) -> Iterator[_Shape]:
-    on_sky = False  # DS9 starts in pixels
+    system = "physical"  # as in DS9
     for number, line in enumerate(read_text(path, _MAX_BYTES).split("\n"), start=1):
         for statement in line.partition("#")[0].split(";"):
             kind, *values = re.findall(r"[^\s(),]+", statement.lower()) or [""]
             kind = kind.lstrip("+-")
             if kind in _PIXEL_SYSTEMS + _SKY_SYSTEMS and not values:
-                on_sky = kind in _SKY_SYSTEMS
+                system = kind
             elif kind and kind not in _WITHOUT_AREA:
                 try:
-                    yield _shape(kind, values, on_sky)
+                    yield _shape(kind, values, system)
                 except ValueError:
                     cause = f"{statement.strip()[:60]!r} is no region that can be read"
                     raise InputError(f"{path}, line {number}", cause, _REMEDY) from None
 
 
-def _shape(kind: str, values: list[str], on_sky: bool) -> _Shape:
+def _shape(kind: str, values: list[str], system: str) -> _Shape:
     """Raises ValueError for what is not understood."""
+    on_sky = system in _SKY_SYSTEMS
     if kind == "polygon" and len(values) >= 6:
         corners = [_position(*pair, on_sky) for pair in zip(values[::2], values[1::2], strict=True)]
-        return _Shape(on_sky, np.array(corners), None)
+        return _Shape(system, np.array(corners), None)
     if len(values) not in _VALUE_COUNTS.get(kind, ()):
         raise ValueError
     sizes = [_length(text, on_sky) for text in values[2:4]]
     unit = _SQUARE if kind == "box" else _CIRCLE
     turn = np.exp(1j * np.radians(_finite(values[4].removesuffix("d")))) if len(values) == 5 else 1.0
     outline = (sizes[0] * unit.real + 1j * sizes[-1] * unit.imag) * turn
-    return _Shape(on_sky, np.array([_position(values[0], values[1], on_sky)]), outline)
+    return _Shape(system, np.array([_position(values[0], values[1], on_sky)]), outline)
 
 
 def _position(first: str, second: str, on_sky: bool) -> complex:

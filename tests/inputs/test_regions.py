@@ -81,3 +81,10 @@ def test_what_is_not_understood_is_refused_with_its_line(tmp_path, line):
 def test_regions_on_the_sky_need_a_wcs(tmp_path):
     with pytest.raises(InputError, match="no celestial WCS"):
         masked(tmp_path, "fk5;circle(30,60,0.01)", {})
+
+
+def test_physical_coordinates_follow_the_cards_of_a_binned_cutout(tmp_path):
+    cards = {"LTV1": -500.0, "LTV2": -100.0, "LTM1_1": 0.5, "LTM2_2": 0.5}
+    expected = (np.abs(X - 30) < 5.5) & (np.abs(Y - 20) < 2.5)
+    for text in ("physical; box(1060,240,22,10,0)", "box(1060,240,22,10,0)", "image; box(30,20,11,5,0)"):
+        np.testing.assert_array_equal(masked(tmp_path, text, cards), expected)
