@@ -50,7 +50,7 @@ def _saturated_core(pixels: Floats, rms: float, saturation: float) -> NDArray[np
         if top.sum() > _FLAT_SHARE * _joined_to(pixels > 0.5 * peak, top).sum():
             return top
     if np.isnan(pixels[near]).any():
-        hole = _joined_to(ndimage.binary_opening(np.isnan(pixels), np.ones((2, 2))), near)
+        hole = _joined_to(ndimage.binary_opening(np.isnan(pixels), np.ones((3, 3))), near)
         if hole.any():
             depth = ndimage.distance_transform_edt(hole)
             rows, columns = np.indices(hole.shape) - np.reshape(

@@ -14,16 +14,17 @@ BIN = 4  # pixels; sources are sought in means over such squares
 _SOURCE_SIGMAS, _SOURCE_MARGIN = 3.0, 1  # of means over 3 x 3 bins; bins
 _BRIGHT_SIGMAS, _BRIGHT_MARGIN = 30.0, 3  # a bright source's wings reach farther below the threshold
 _FEWEST_BLANK = 0.05  # of a box's bins
+_FEWEST_PAIRS = 0.1  # the same, for its slope
 
 
 class Boxes(NamedTuple):
     """What a row of boxes shows; NaN for a box with too little blank sky."""
 
-    level: Floats
-    variance: Floats  # of the pixels about that level, over the variance that the weights state
+    level: Floats  # in the box's middle
+    variance: Floats  # of the pixels about the box's plane, over the variance that the weights state
     white_variance: Floats  # the same from within the bins, which faint galaxies hardly raise
     lag_ratio: Floats  # mean square step over two pixels, over that over one: 1 if the noise is white
-    bins: Floats  # the binned pixels less their box's level; NaN where wholly masked
+    bins: Floats  # the binned pixels less their box's plane; NaN where wholly masked
 
 
 def measure_boxes(pixels: Floats, weights: Floats | None, width: int) -> Boxes:
@@ -36,12 +37,17 @@ def measure_boxes(pixels: Floats, weights: Floats | None, width: int) -> Boxes:
         means = _binned(values) / counts
         within = (_binned(values * values) - counts * means**2) / (counts - 1)
         stated = 1.0 if weights is None else counts / _binned(np.where(good, weights, 0.0))
-        blank = _blank_bins(means, width // BIN) & (counts > BIN * BIN // 2)
+        slopes = _slopes(means, width // BIN)
+        flatter = means - _planes(slopes, means.shape)
+        blank = _blank_bins(flatter, width // BIN) & (counts > BIN * BIN // 2)
+        slopes += _slopes(np.where(blank, flatter, np.nan), width // BIN)
+        means -= _planes(slopes, means.shape)
+        within = np.maximum(within - (slopes**2).sum(axis=0).repeat(width // BIN) / 12, 0.0)
         level = _box_means(means, blank, width // BIN)
         residual = means - level.repeat(width // BIN)
         scatter = within * (counts - 1) / counts + residual**2
         variance, white = (_box_means(each / stated, blank, width // BIN) for each in (scatter, within))
-        ratio = _lag_ratio(pixels, blank, width)
+        ratio = _lag_ratio(pixels, blank, slopes / BIN, width)
         unknown_level = np.where(np.isnan(level), np.nan_to_num(np.fmin.reduce(level)), level)
         return Boxes(level + offset, variance, white, ratio, means - unknown_level.repeat(width // BIN))
 
@@ -51,18 +57,47 @@ def _binned(values: NDArray[np.generic]) -> Floats:
     return np.asarray(sum(rows[:, first::BIN] for first in range(BIN)))
 
 
+def _slopes(means: Floats, width: int) -> Floats:
+    """Along x and along y, for each box: the median rise from bin to bin, or 0 if too few bins show it."""
+    by_box, slopes = _by_box(means, width), []
+    for lines in (by_box, by_box.transpose(0, 2, 1)):
+        lag = max(lines.shape[2] // 4, 1)
+        steps = (lines[..., lag:] - lines[..., :-lag]).reshape(len(lines), -1)
+        enough = np.isfinite(steps).sum(axis=1) > _FEWEST_PAIRS * by_box[0].size
+        slopes.append(np.where(enough, _quantiles(steps, [0.5])[0] / lag, 0.0))
+    return np.array(slopes)
+
+
+def _planes(slopes: Floats, shape: tuple[int, ...]) -> Floats:
+    """On the bins. Each is 0 in the middle of its box."""
+    (ny, nx), width = shape, shape[1] // slopes.shape[1]
+    x, y = np.arange(nx) % width - (width - 1) / 2, np.arange(ny)[:, None] - (ny - 1) / 2
+    return np.asarray(slopes[0].repeat(width) * x + slopes[1].repeat(width) * y)
+
+
+def _by_box(values: Floats, width: int) -> Floats:
+    return values.reshape(len(values), -1, width).transpose(1, 0, 2)
+
+
+def _quantiles(boxes: Floats, shares: list[float]) -> Floats:
+    """For each share and box, of the values that are not NaN; NaN if there are none."""
+    ordered = np.sort(boxes.reshape(len(boxes), -1), axis=1)
+    if not ordered.size:
+        return np.full((len(shares), len(boxes)), np.nan)
+    places = (np.isfinite(ordered).sum(axis=1)[:, None] * shares).astype(np.int64)
+    return np.take_along_axis(ordered, places, axis=1).T
+
+
 def _blank_bins(means: Floats, width: int) -> NDArray[np.bool_]:
     """Sources raise only the upper half of a box's bins, so the lower half gives the threshold."""
     known = np.isfinite(means)
     smooth = ndimage.uniform_filter(np.where(known, means, 0.0), 3) / ndimage.uniform_filter(1.0 * known, 3)
     blank = known
     for _ in range(2):
-        by_box = np.where(blank, smooth, np.nan).reshape(len(means), -1, width).transpose(1, 0, 2)
-        ordered = np.sort(by_box.reshape(len(by_box), -1), axis=1)
-        places = (np.isfinite(ordered).sum(axis=1)[:, None] * [0.1587, 0.5]).astype(np.int64)
-        low, median = np.take_along_axis(ordered, places, axis=1).T
+        low, median = _quantiles(_by_box(np.where(blank, smooth, np.nan), width), [0.1587, 0.5])
         excess = np.where(known, (smooth - median.repeat(width)) / (median - low).repeat(width), 0.0)
-        blank = known & ~ndimage.maximum_filter(excess > _SOURCE_SIGMAS, 2 * _SOURCE_MARGIN + 1)
+        blank = known & np.isfinite(median).repeat(width)
+        blank &= ~ndimage.maximum_filter(excess > _SOURCE_SIGMAS, 2 * _SOURCE_MARGIN + 1)
         blank &= ~ndimage.maximum_filter(excess > _BRIGHT_SIGMAS, 2 * _BRIGHT_MARGIN + 1)
     return blank
 
@@ -74,13 +109,14 @@ def _box_means(values: Floats, chosen: NDArray[np.bool_], width: int) -> Floats:
     return np.where(counts > _FEWEST_BLANK * len(values) * width, sums / counts, np.nan)
 
 
-def _lag_ratio(pixels: Floats, blank: NDArray[np.bool_], width: int) -> Floats:
+def _lag_ratio(pixels: Floats, blank: NDArray[np.bool_], slopes: Floats, width: int) -> Floats:
     """The mean of the ratios along x and along y, from the first three pixels of each blank bin."""
     ratios = []
-    for line in ([pixels[::BIN, n::BIN] for n in range(3)], [pixels[n::BIN, ::BIN] for n in range(3)]):
+    lines = [pixels[::BIN, n::BIN] for n in range(3)], [pixels[n::BIN, ::BIN] for n in range(3)]
+    for line, slope in zip(lines, slopes, strict=True):
         steps = 0.5 * ((line[1] - line[0]) ** 2 + (line[2] - line[1]) ** 2), (line[2] - line[0]) ** 2
         one, two = (_box_means(step, blank & np.isfinite(steps[0]), width // BIN) for step in steps)
-        ratios.append(two / one)
+        ratios.append((two - 4 * slope**2) / (one - slope**2))
     return 0.5 * (ratios[0] + ratios[1])
 
 

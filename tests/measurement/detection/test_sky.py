@@ -3,6 +3,8 @@ import pytest
 
 from shapedecon.measurement.detection.glare import glare_at
 from shapedecon.measurement.detection.sky import Mesh, measure_boxes
+from shapedecon.measurement.detection.spikes import mask_spikes
+from tests.inputs.samples import blob
 from tests.measurement.detection.helpers import DISC, noise, scene, star
 from tests.measurement.helpers import correlated_noise
 
@@ -25,6 +27,34 @@ def test_correlated_noise_shows_and_its_variance_is_in_units_of_the_weights():
     (image,), _ = correlated_noise(np.random.default_rng(0), (1, 256, 256))
     boxes = measure_boxes(3 * image, np.full(image.shape, 1 / 4.5), 256)
     assert boxes.variance[0] == pytest.approx(2, rel=0.03) and boxes.lag_ratio[0] > 1.3
+
+
+def test_a_slope_is_neither_noise_nor_a_source():
+    y, x = np.indices((128, 256))
+    image = 0.5 * x - 0.05 * y + noise(x.shape)
+    image[:50, :100] = np.nan
+    boxes = measure_boxes(image, None, 128)
+    assert boxes.level == pytest.approx(0.5 * np.array([63.5, 191.5]) - 0.05 * 63.5, abs=0.04)
+    assert [*boxes.variance, *boxes.white_variance] == pytest.approx([1] * 4, rel=0.04)
+    assert boxes.lag_ratio == pytest.approx([1, 1], abs=0.12)
+
+
+def test_a_box_full_of_galaxies_gives_no_sky_rather_than_a_wrong_one():
+    grid = [(DISC * 5000, x, y) for x in range(14, 512, 28) for y in range(14, 512, 28)]
+    image = scene(grid, 512) + noise((512, 512))
+    variances = np.array([measure_boxes(strip, None, 128).variance for strip in np.split(image, 4)])
+    assert np.isnan(variances).any() and not (variances > 1.5).any()
+
+
+@pytest.mark.parametrize("value", [-(2.0**31), 1e9, 3e38])
+def test_spikes_are_masked_and_the_sharpest_star_is_not(value):
+    image = 100 + noise((192, 192)) + 1e9 * blob((192, 192), 150, 150, 0.7)
+    image += 3e4 * blob((192, 192), 150, 150, 2.0)
+    bad = np.zeros(image.shape, bool)
+    bad[0, 0] = bad[40:42, 60:62] = bad[:, 100] = True
+    image[bad] = value
+    mask_spikes(image)
+    np.testing.assert_array_equal(np.isnan(image), bad)
 
 
 def test_the_mesh_keeps_a_slope_to_the_edge_and_drops_a_wild_box():
@@ -63,8 +93,10 @@ def test_a_saturated_star_gets_a_disc_that_holds_its_halo(how):
 
 
 @pytest.mark.parametrize("source", [star(3e6), DISC.dilate(4) * 1e8], ids=["star", "galaxy"])
-def test_a_bright_source_that_is_not_saturated_gets_none_even_under_a_bad_column(source):
+def test_a_bright_source_that_is_not_saturated_gets_none_even_under_bad_columns(source):
     image = scene([(source, 96.5, 96.5)]) + noise((192, 192))
     assert disc_of(image) is None
     image[:, 97] = np.nan
+    assert disc_of(image) is None
+    image[:, 96] = np.nan
     assert disc_of(image) is None
