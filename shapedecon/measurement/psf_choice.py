@@ -18,6 +18,7 @@ from shapedecon.records import Floats, PsfBatch
 _PSFS_SAMPLED, _PSFS_FITTED = 64, 5
 _POOR_MODEL_RESIDUAL = 0.05
 _CALIBRATION_TAIL = 5e-3
+_BIAS, _BIAS_FROM_STARS = 1e-3, 5e-3  # the documented limits on m
 
 
 def sample_psfs(batches: Sequence[PsfBatch]) -> list[tuple[Psf, bool]]:
@@ -68,9 +69,9 @@ def _fit_each(images: Sequence[Floats], order: int | None) -> list[PsfFit]:
     return fits
 
 
-def model_only_warnings(batches: Sequence[PsfBatch], tolerance: float) -> list[str]:
+def model_only_warnings(batches: Sequence[PsfBatch], from_stars: bool) -> list[str]:
     """With no image, the calibration takes the model for the truth. Its residual bounds the bias in m."""
-    misfits, tails = [0.0], [0.0]
+    misfits, tails, tolerance = [0.0], [0.0], _BIAS_FROM_STARS if from_stars else _BIAS
     for batch in batches:
         models = batch.models
         if models is not None and batch.images is None:
@@ -87,9 +88,15 @@ def model_only_warnings(batches: Sequence[PsfBatch], tolerance: float) -> list[s
         doubt = f"whose highest orders still hold {tail:.1%} of it. Unless the model is exact, that"
     else:
         return []
+    bias = f"can bias the calibrated shear by more than {tolerance:g}"
+    if from_stars:
+        return [
+            f"The PSF that was fitted to the stars misses them by {misfit:.2%}. That {bias}. "
+            "Give --psf, or use an image with more bright stars."
+        ]
     return [
-        f"The PSF is given only as a model, {doubt} can bias the calibrated shear by more than "
-        f"{tolerance:g}. Give the PSF image itself, or a model of higher order or from more stars."
+        f"The PSF is given only as a model, {doubt} {bias}. "
+        "Give the PSF image itself, or a model of higher order or from more stars."
     ]
 
 

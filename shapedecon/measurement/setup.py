@@ -15,8 +15,6 @@ from shapedecon.measurement.noise_check import noise_warnings
 from shapedecon.measurement.psf_choice import choose_psf_model, model_only_warnings, sample_psfs
 from shapedecon.records import Floats, PsfBatch, StampBatch
 
-_BIAS, _BARE_IMAGE_BIAS = 1e-3, 5e-3  # the documented limits on m, with a PSF that is given or fitted
-
 
 @dataclass(frozen=True)
 class Setup:
@@ -90,8 +88,7 @@ def choose_setup(
         DETECTION_RATIO if config.detection.enabled else STAMP_RATIO,
     )
     if config.calibration.enabled:
-        tolerance = _BARE_IMAGE_BIAS if psf_from_stars else _BIAS
-        warnings += window_warnings + model_only_warnings([batch for _, batch in samples], tolerance)
+        warnings += window_warnings + model_only_warnings([batch for _, batch in samples], psf_from_stars)
     warnings += noise_warnings((stamps for stamps, _ in samples), config.noise)
     lags = tuple(tuple(float(f"{value:.6g}") for value in row) for row in covariance.round(9))
     return Setup(order, round(ratio, 4), sigma, lags, tuple(warnings))

@@ -81,7 +81,7 @@ class Job:
                     share.tile, share.plan_row, objects, *share.rows(objects), facts.files, facts.notes
                 )
                 if overview := self._overviews.get(index):
-                    notes = overview.noise_notes(Setup.from_dict(choices.setup).correlation_image())
+                    notes = overview.notes(Setup.from_dict(choices.setup).correlation_image())
                     piece = replace(piece, notes=piece.notes + notes, psf=overview.psf)
                 pieces[index] = piece
         return pieces

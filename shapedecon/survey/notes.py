@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from shapedecon.flags import Warn
+from shapedecon.flags import CalFlag, Warn
 from shapedecon.outputs.catalog_layout import Note, Piece
 from shapedecon.outputs.catalog_writer import Tally
 from shapedecon.outputs.plan import OUTCOMES, Choices
@@ -19,6 +19,7 @@ logger = logging.getLogger(__name__)
 
 MOST_IDS_COMPARED = 2_000_000
 _MOST_NOTES_SHOWN = 30
+_FEWEST_TO_JUDGE, _MOST_TOO_SHARP, _MOST_UNRESOLVED = 10, 0.25, 0.9
 _OUTSIDE_DETECTION = (
     "The objects come from an outside catalogue, whose detection is not calibrated: on a crowded image that "
     "biases the shear by a few percent. With --detect in its place, the response includes detection."
@@ -102,8 +103,8 @@ def opening_notes(choices: Choices, pieces: Iterable[Piece]) -> Iterator[Note]:
 
 def closing_notes(choices: Choices, tally: Tally, duplicates: DuplicateIds) -> Iterator[Note]:
     """What only the rows show."""
-    if choices.config.detection.enabled and not tally.by_bin.any():
-        yield Note("warning", "No object was found.")
+    if choices.config.detection.enabled:
+        yield from _detection_notes(tally)
     if count := tally.with_bit("WARNINGS", Warn.NO_MAGNITUDE):
         by_snr = any(bin_.by == "snr" for bin_ in choices.bins)
         handling = "binned by S/N" if by_snr else "put into the faintest bin"
@@ -112,6 +113,18 @@ def closing_notes(choices: Choices, tally: Tally, duplicates: DuplicateIds) -> I
     if count := tally.with_bit("WARNINGS", Warn.OUTSIDE_BINS):
         yield Note("note", f"{_objects(count)} outside the bin edges: put into the nearest bin.")
     yield from duplicates.notes()
+
+
+def _detection_notes(tally: Tally) -> Iterator[Note]:
+    total = int(tally.by_bin[0].sum())
+    sharp, stars = (tally.with_bit("CAL_FLAGS", bit) for bit in (CalFlag.COSMIC_RAY, CalFlag.STAR))
+    if not total:
+        yield Note("warning", "No object was found.")
+    elif total >= _FEWEST_TO_JUDGE and (
+        sharp > _MOST_TOO_SHARP * total or sharp + stars > _MOST_UNRESOLVED * total
+    ):
+        text = f"Of {total} objects, {sharp} are flagged as sharper than the PSF and {stars} as no wider."
+        yield Note("warning", f"{text} Is the PSF too wide? Check its file and psf.oversampling.")
 
 
 def _bin_notes(choices: Choices) -> Iterator[Note]:

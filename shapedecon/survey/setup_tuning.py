@@ -70,14 +70,14 @@ def choose_naming_psf(
 
 
 def _with_measured_noise(choose: Callable[[Config], Setup], config: Config, wanted: Sequence[bool]) -> Setup:
-    """The set-up, with the noise correlation measured unasked if every input says that it was resampled."""
+    """The set-up, with the noise correlation measured unasked if every input was resampled or looks so."""
     if config.noise.correlation is not None or not any(wanted):
         return choose(config)
-    warning = "Only some inputs were resampled, so their correlated noise counts as white; run them apart."
+    warning = "Only some inputs were resampled or look so. Their noise counts as white; run them apart."
     if all(wanted):
         try:
             return choose(replace(config, noise=replace(config.noise, correlation="measure")))
         except ConfigError as error:
-            warning = f"The input was resampled, but its noise counts as white: {error.cause}. {error.remedy}"
+            warning = f"The noise is correlated, but counts as white: {error.cause}. {error.remedy}"
     setup = choose(config)
     return replace(setup, warnings=(*setup.warnings, warning))

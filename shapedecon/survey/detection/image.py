@@ -1,6 +1,7 @@
 """An image as detection sees it: free of sky, with its noise known and its glare masked."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,10 +11,12 @@ from shapedecon.inputs.exposure import Exposure
 from shapedecon.measurement.bad_pixels import masked_pixels
 from shapedecon.measurement.detection.glare import mask_discs
 from shapedecon.measurement.detection.sky import Mesh
+from shapedecon.measurement.detection.spikes import mask_spikes
 from shapedecon.psf_field import PsfField
 from shapedecon.records import Floats
 
 _VARIANCE_TOLERANCE = 1.03  # each percent of the variance biases m by about 0.001
+_MOST_FAR_FROM_STARS = 0.15
 
 
 @dataclass(frozen=True)
@@ -25,21 +28,36 @@ class Overview:
     discs: Floats  # rows of `Disc`
     saturation: float  # infinite if it is unknown
     looks_correlated: bool
-    variance_ratio: float  # the sky's over what the input states
+    variance_ratios: tuple[float, ...]  # the sky's over the stated one: low, median and high among the boxes
     psf: PsfField | None = None  # fitted to the image's stars
+    far_from_stars: float = 0.0  # the share of the sources for which that PSF is extrapolated
 
-    def noise_notes(self, correlation: Floats) -> tuple[str, ...]:
-        """A sentence if the sky contradicts the variance, or the plan's `correlation`."""
+    def notes(self, correlation: Floats) -> tuple[str, ...]:
+        """What the image shows that may bias the shear. `correlation` is the plan's."""
+        notes = [*self._noise_notes(correlation)]
+        if self.far_from_stars > _MOST_FAR_FROM_STARS:
+            notes.append(
+                f"{self.far_from_stars:.0%} of the sources lie far from any star, where the PSF is only a "
+                "guess; give --psf, or leave that part out with input.area or input.exclude."
+            )
+        return tuple(notes)
+
+    def _noise_notes(self, correlation: Floats) -> Iterator[str]:
         if self.looks_correlated and not correlation.size:
-            return ("The sky's noise is correlated, which biases the shear; set noise.correlation=measure.",)
-        ratio = self.variance_ratio / max(correlation.flat, default=1.0)
-        error = 8 / math.sqrt(self.sky.values.size * self.sky.nx * self.sky.ny)
-        if not abs(math.log(ratio)) > math.log(_VARIANCE_TOLERANCE) + error:
-            return ()
-        return (
-            f"The sky has {ratio:.3g} times the variance that its noise says, which biases the shear; check "
-            "input.noise and input.weight_type, or set noise.correlation=measure.",
-        )
+            yield "The sky's noise is correlated, which biases the shear; set noise.correlation=measure."
+            return
+        low, median, high = (ratio / max(correlation.flat, default=1.0) for ratio in self.variance_ratios)
+        box_error, tolerance = 8 / math.sqrt(self.sky.nx * self.sky.ny), math.log(_VARIANCE_TOLERANCE)
+        worst = low if low * high < 1 else high
+        if abs(math.log(median)) > tolerance + box_error / math.sqrt(self.sky.values.size):
+            finding = f"The sky has {median:.3g}"
+            remedy = "check input.noise and input.weight_type"
+            remedy += "" if correlation.size else ", or set noise.correlation=measure"
+        elif abs(math.log(worst)) > tolerance + 2 * box_error:
+            finding, remedy = f"Part of the sky has {worst:.3g}", "give a weight map that follows its depth"
+        else:
+            return
+        yield f"{finding} times the variance that its noise says, which biases the shear; {remedy}."
 
 
 class Window(NamedTuple):
@@ -53,6 +71,7 @@ def read_window(exposure: Exposure, left: int, bottom: int, nx: int, ny: int) ->
     pixels = np.ascontiguousarray(pixels)
     given = np.empty((0, 0)) if weights is None else np.ascontiguousarray(weights)
     pixels.flat[masked_pixels(pixels, given, exposure.config.noise.mask_flat)] = np.nan
+    mask_spikes(pixels)
     return pixels, None if weights is None else given
 
 

@@ -50,13 +50,14 @@ def take_overview(exposure: Exposure) -> tuple[Overview, Table]:
     background, noise = config.input.background, config.input.noise
     has_weights = exposure.layers.weight is not None
     rms = np.full(len(grid), noise) if noise and not has_weights else np.sqrt(variance * stated)
+    ratios = variance if has_weights else variance / rms**2
     overview = Overview(
         mesh(level if background in (None, "estimate") else np.full(len(grid), background)),
         mesh(rms),
         np.empty((0, len(Disc._fields))),
         _saturation(exposure, np.nanmedian(level) + LOWEST_PEAK * np.nanmedian(rms)),
         correlated,
-        float(np.nanmedian(variance if has_weights else variance / rms**2)),
+        tuple(np.quantile(mesh(ratios).values, (0.1, 0.5, 0.9)).tolist()),
     )
     peaks = _highest(peaks)
     return replace(overview, discs=_glare(exposure, overview, peaks)), peaks
@@ -95,13 +96,14 @@ def _highest(peaks: Table) -> Table:
 
 
 def _without_blank_sky(exposure: Exposure, highest: float) -> tuple[float, float, float]:
-    """A level and variances for an image that is masked throughout, and so will have no objects."""
+    """A level and variances, as stated. An image that is masked throughout needs none."""
     keys = exposure.config.input
     has_noise = keys.noise or exposure.layers.weight is not None
     if highest > 0 and (keys.background in (None, "estimate") or not has_noise):
         cause = "shows no blank sky on which to measure the background and the noise"
         raise InputError(exposure.path, cause, "Set input.background, and input.noise or input.weight.")
-    return 0.0, math.nan if highest > 0 else 1.0, math.nan if highest > 0 else 1.0
+    variance = 1.0 if exposure.layers.weight is not None else (keys.noise or 1.0) ** 2
+    return 0.0, variance, variance
 
 
 def _saturation(exposure: Exposure, lowest: float) -> float:
@@ -114,7 +116,8 @@ def _looks_correlated(ratios: Floats, grid: CellGrid) -> bool:
     ratios = ratios[np.isfinite(ratios)]
     error = 8 / math.sqrt(max(len(ratios), 1) * grid.nx * grid.ny)
     return (
-        len(ratios) > 0 and abs(math.log(np.median(ratios) or 1.0)) > math.log(_CORRELATED_RATIO) + 3 * error
+        len(ratios) > 0
+        and abs(math.log(abs(np.median(ratios)) or 1.0)) > math.log(_CORRELATED_RATIO) + 3 * error
     )
 
 

@@ -3,12 +3,14 @@
 import math
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from shapedecon.errors import InputError
 from shapedecon.inputs.stamps.placed import PlacedStamps
 from shapedecon.inputs.stamps.source import StampSource
 from shapedecon.psf_field import PsfField
 from shapedecon.records import Table
+from shapedecon.stars.candidates import Status
 from shapedecon.stars.field import fit_field
 from shapedecon.stars.finding import (
     FEWEST_STARS,
@@ -24,6 +26,7 @@ _HALF_SIDES = (12, 36)  # of the windows in which a source is described, the sec
 _MOST_STARS = 1000
 _STAMP_RADIUS = 12  # PSF sizes
 _HELD_OUT = 0.1
+_FAR = 1.5  # mean spacings; among stars at random places, 0.1% of the area is farther from all
 
 
 def fit_stars(image: CleanImage, peaks: Table) -> PsfField:
@@ -49,6 +52,14 @@ def fit_stars(image: CleanImage, peaks: Table) -> PsfField:
 
     source = StampSource(PlacedStamps(exposure, stars["x"], stars["y"], (2 * half + 1, 2 * half + 1), read))
     return fit_field(source, order=config.psf.order, hold_out=_HELD_OUT, snr_min=0.0, seed=config.seed)
+
+
+def share_far_from_stars(field: PsfField, peaks: Table, shape: tuple[int, ...]) -> float:
+    assert field.stars is not None
+    stars = field.stars[field.stars["STATUS"] == Status.FITTED]
+    tree = KDTree(np.column_stack([stars["X_IMAGE"], stars["Y_IMAGE"]]) - 1)
+    distances = tree.query(np.column_stack([peaks["x"], peaks["y"]]))[0]
+    return float(np.mean(distances > _FAR * math.sqrt(math.prod(shape) / len(stars))))
 
 
 def _describe(image: CleanImage, peaks: Table) -> Table:

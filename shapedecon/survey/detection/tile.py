@@ -29,7 +29,7 @@ from shapedecon.records import Integers, Objects
 from shapedecon.survey.detection.detections import CellObjects, Detections
 from shapedecon.survey.detection.image import CleanImage, Overview
 from shapedecon.survey.detection.overview import take_overview
-from shapedecon.survey.detection.stars import fit_stars
+from shapedecon.survey.detection.stars import fit_stars, share_far_from_stars
 from shapedecon.survey.fingerprint import digest
 
 _CELL_SIZE = 256
@@ -94,8 +94,11 @@ class DetectionTile:
         """It takes a pass over the image, unless it was given. `psf` is one that was fitted before."""
         if self._overview is None:
             overview, peaks = take_overview(self.exposure)
-            if self._given_psfs is None:
-                psf = psf or fit_stars(CleanImage(self.exposure, overview), peaks)
+            if self._given_psfs is None and psf is None:
+                psf = fit_stars(CleanImage(self.exposure, overview), peaks)
+                overview = replace(
+                    overview, far_from_stars=share_far_from_stars(psf, peaks, self.exposure.shape)
+                )
             self._overview = replace(overview, psf=psf)
         return self._overview
 

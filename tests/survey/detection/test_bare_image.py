@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 from shapedecon import CalFlag, read_catalog
+from shapedecon.simulation.field import Field
 from shapedecon.stars.candidates import Status
 from tests.simulation.helpers import skip_rendering
-from tests.survey.detection.helpers import QUICK, nearest
+from tests.survey.detection.helpers import QUICK, nearest, shears_of, warnings_of
 from tests.survey.helpers import data_of, invoke, succeed
 
 
@@ -49,3 +51,15 @@ def test_too_few_stars_is_a_clear_error(tmp_path):
     (line,) = result.stderr.splitlines()
     assert result.exit_code == 1 and "image.fits: shows too few stars" in line and "--psf" in line
     assert not (tmp_path / "out.fits").exists()
+
+
+def test_a_psf_that_is_extrapolated_far_from_its_stars_gets_a_warning(field, tmp_path):
+    starless = next(Field(720, stars=0, sky=100, seed=2).strips())
+    for name, pixels in {"all.fits": field.pixels, "half.fits": np.hstack([field.pixels, starless])}.items():
+        fits.writeto(tmp_path / name, pixels)
+    catalog = shears_of(
+        [tmp_path / "all.fits", tmp_path / "half.fits"], None, tmp_path / "out.fits", psf__order=8
+    )
+    assert [text.split(":")[0] for text in warnings_of(catalog) if "far from any star" in text] == [
+        "half.fits"
+    ]

@@ -1,5 +1,7 @@
 """What `run --detect` finds on a simulated field."""
 
+import re
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -230,3 +232,25 @@ def test_each_ccd_of_a_mosaic_is_a_tile(field, tmp_path):
     rows["Y_IMAGE"] += 360 * rows["TILE"]
     bright = field.rows[(field.rows["MAG"] < 23) & (np.abs(field.rows["Y_IMAGE"] - 360) > 20)]
     assert len(np.unique(rows["ID"])) == len(rows) and nearest(bright, rows)[0].max() < 1
+
+
+def test_a_marked_pixel_leaves_the_rest_of_the_image_as_it_is(field, tmp_path):
+    pixels = field.pixels.copy()
+    pixels[300, 400] = 1e30
+    fits.writeto(tmp_path / "image.fits", pixels, field.header)
+    rows = shears_of([tmp_path / "image.fits"], field.psf, tmp_path / "a.fits", detection__cell_size=120).rows
+    assert rows["CAL_E1"] == pytest.approx(field.rows["CAL_E1"], abs=0.01, nan_ok=True)
+
+
+def test_a_weight_map_that_is_wrong_in_part_gets_a_warning(field, tmp_path):
+    pixels, weights = field.pixels.copy(), np.full((720, 720), 1.3**-2)
+    pixels[:, 480:] += np.random.default_rng(0).normal(0, 1.3, (720, 240))
+    write(tmp_path / "image.fits", fits.ImageHDU(pixels, field.header), fits.ImageHDU(weights, name="WEIGHT"))
+    (text,) = warnings_of(shears_of([tmp_path / "image.fits"], field.psf, tmp_path / "out.fits"))
+    assert float(re.search(r"Part of the sky has (\S+) times", text)[1]) == pytest.approx(2, abs=0.1)
+
+
+def test_a_psf_that_is_too_wide_gets_a_warning(field, tmp_path):
+    fits.writeto(tmp_path / "psf.fits", blob((65, 65), 32, 32, 5.0))
+    warnings = warnings_of(shears_of([field.image], tmp_path / "psf.fits", tmp_path / "out.fits"))
+    assert any("Is the PSF too wide?" in text for text in warnings)
