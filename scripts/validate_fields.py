@@ -67,7 +67,7 @@ CASES = [
     Case(
         "masks, stars, depth, varying PSF, turned WCS",
         sky.Telescope(VARYING, _TURNED),
-        blocks=16,
+        blocks=24,
         target=Target(5e-3, 2.5e-3, 1e-3, 2),
         stars=600,
         hard=True,
