@@ -83,10 +83,10 @@ CASES = [
     Case(
         "galaxies drawn by GalSim",
         sky.GalSimTelescope(("Moffat",)),
-        blocks=2,
+        blocks=6,
         target=Target(1e-2, 5e-3, 1e-3, 2),
         side=2048,
-        noise_draws=8,
+        noise_draws=2,
     ),
 ]
 
