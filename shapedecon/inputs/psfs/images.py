@@ -16,6 +16,7 @@ from shapedecon.fits.image import ImageHdu
 from shapedecon.inputs.psfs.pixel_scale import (
     Grid,
     InputGrid,
+    common_header,
     is_optical_model,
     is_same_grid,
     may_state_scale,
@@ -42,7 +43,7 @@ class ImagePsfs(ListedPsfs):
 
     def __init__(self, fits: FitsFile, config: Config, hdu: str | None = None) -> None:
         super().__init__(fits)
-        self._config = config.psf
+        self._config, self._primary = config.psf, common_header(fits)
         named = [image for image in fits.images if image.name == "PSF"]
         self._hdus: list[ImageHdu] = [fits.image(hdu)] if hdu else named or fits.images
         for image in self._hdus:
@@ -111,12 +112,13 @@ class ImagePsfs(ListedPsfs):
 
     @cached_property
     def _any_has_scale(self) -> bool:
-        return any(may_state_scale(hdu.header) for hdu in self._hdus)
+        headers = (self._primary, *(hdu.header for hdu in self._hdus))
+        return any(may_state_scale(header) for header in headers if header)
 
     def _grid(self, member: int) -> Grid | None:
         number = member if len(self._hdus) > 1 else 0
         if self._last_grid is None or self._last_grid[0] != number:
-            self._last_grid = number, stated_grid(self._hdus[number])
+            self._last_grid = number, stated_grid(self._hdus[number], self._primary)
         return self._last_grid[1]
 
     def _steps(self, member: int, jacobian: Floats | None = None) -> Floats:

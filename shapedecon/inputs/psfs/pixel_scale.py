@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from shapedecon.algebra.sampling import support, transformed, with_pixel_response
 from shapedecon.config.psf import PsfConfig
 from shapedecon.errors import InputError
+from shapedecon.fits.file import FitsFile
 from shapedecon.fits.header import Header
 from shapedecon.fits.image import ImageHdu
 from shapedecon.inputs.stamps.source import StampSource
@@ -40,14 +41,22 @@ class Grid(NamedTuple):
     @property
     def is_placeholder(self) -> bool:
         """Programs write a scale of 1 when they know none."""
-        return self.scale == 3600 or (self.scale == 1 and self.jacobian is None)
+        return self.scale == 3600 or (
+            self.scale == 1 and (self.jacobian is None or is_same_grid(self.jacobian))
+        )
 
 
 def may_state_scale(header: Header) -> bool:
     return any(name in header for name in (*_SCALE_CARDS, "GS_SCALE", "CD1_1", "CD1_2", "CDELT2"))
 
 
-def stated_grid(hdu: ImageHdu) -> Grid | None:
+def common_header(fits: FitsFile) -> Header | None:
+    """The primary header, unless it belongs to an image of its own."""
+    return None if any(image.index == 0 for image in fits.images) else fits.header
+
+
+def stated_grid(hdu: ImageHdu, primary: Header | None) -> Grid | None:
+    """`primary` is the header that speaks for the whole file."""
     header = hdu.header
     linear = {name: header[name] for name in header if _LINEAR_CARDS.fullmatch(name)}
     if has_wcs(header):
@@ -61,11 +70,16 @@ def stated_grid(hdu: ImageHdu) -> Grid | None:
         if 0 < (scale := _scale_of(jacobian)) < 1800:
             return Grid(scale, jacobian, False, linear)
     grids = [_card_grid(header, ("GS_SCALE",), is_nominal=False), _card_grid(header, _SCALE_CARDS)]
-    if step := _positive(header, "CD2_2") or _positive(header, "CDELT2"):
+    if step := _positive(header, "CD2_2") or (_positive(header, "CDELT2") or 0) * _diagonal(header):
         unit = _ARCSECONDS_IN.get(header.text("CUNIT2").lower(), 3600.0 * (step < _LARGEST_IN_DEGREES))
-        if unit and not (header.get("CD1_2") or header.get("PC1_2")) and header.get("PC2_2", 1) == 1:
+        if unit and not (header.get("CD1_2") or header.get("PC1_2")):
             grids.append(Grid(step * unit, None, False, linear))
+    grids.append(None if primary is None else _card_grid(primary, _SCALE_CARDS))
     return min(filter(None, grids), key=lambda grid: grid.is_placeholder, default=None)
+
+
+def _diagonal(header: Header) -> float:
+    return (_positive(header, "PC2_2") or 0.0) if "PC2_2" in header else 1.0
 
 
 def is_optical_model(header: Header) -> bool:
@@ -83,6 +97,7 @@ class InputGrid:
         self.note = ""
         self.jacobian: Floats | None = None
         self._headers: list[Header] = []
+        self._primary: Header | None = None
         self._values: dict[tuple[str, ...], set[tuple[Any, ...]]] = {}  # that the headers give to some cards
         self._is_distorted, self._is_placeholder = False, False
         self._scale = config.stamp_scale
@@ -90,8 +105,8 @@ class InputGrid:
             return
         fits = stamps.reader.fits
         own = {hdu.index for hdu in psfs} if fits.path.samefile(psfs[0].header.source) else set()
-        images = [hdu for hdu in fits.images if hdu.index not in own]
-        self._headers = [hdu.header for hdu in images] + ([] if 0 in own else [fits.header])
+        images = [hdu for hdu in stamps.reader.images if hdu.index not in own]
+        self._headers, self._primary = [hdu.header for hdu in images], common_header(fits)
         jacobians = stamps.jacobians(stamps.sample(16))
         usable = [] if jacobians is None else [each for each in jacobians if _scale_of(each) > 0]
         if usable:
@@ -109,7 +124,7 @@ class InputGrid:
 
     def _use_cards(self, image: ImageHdu, primary: Header) -> None:
         try:
-            grid = stated_grid(image) or _card_grid(primary, _SCALE_CARDS)
+            grid = stated_grid(image, primary)
         except InputError:  # the input's reader has let its WCS pass, as input.frame=pixel asks
             return
         if grid is not None:
@@ -167,11 +182,13 @@ class InputGrid:
             )
 
     def _was_copied(self, grid: Grid) -> bool:
-        """Whether the input has the very same cards, as it has if the PSF was cut out of it."""
-        names = tuple(grid.cards)
+        """Whether all of the input has the very same cards, as it has if the PSF was cut out of it."""
+        names, values = tuple(grid.cards), tuple(grid.cards.values())
         if names not in self._values:
-            self._values[names] = {tuple(map(header.get, names)) for header in self._headers}
-        return tuple(grid.cards.values()) in self._values[names]
+            stated = {tuple(map(header.get, names)) for header in self._headers}
+            self._values[names] = stated - {(None,) * len(names)}
+        in_primary = self._primary is not None and tuple(map(self._primary.get, names)) == values
+        return in_primary or self._values[names] == {values}
 
 
 def is_same_grid(steps: Floats) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shapedecon.errors import InputError
+from shapedecon.fits.image import ImageHdu
 from shapedecon.inputs.chips import (
     IDS_PER_CHIP,
     RENUMBERED,
@@ -182,6 +183,10 @@ class ImageStamps(StampReader):
 
     def chips(self, rows: Integers) -> Integers:
         return self._chips[rows]
+
+    @property
+    def images(self) -> list[ImageHdu]:
+        return [exposure.layers.image for exposure in self._exposures]
 
     def psf_name(self) -> str | None:
         name = psf_name(self.files, [exposure.layers for exposure in self._exposures])

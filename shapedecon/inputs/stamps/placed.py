@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from shapedecon.fits.image import ImageHdu
 from shapedecon.inputs.exposure import Exposure
 from shapedecon.inputs.layers import LAYER_KEYS
 from shapedecon.inputs.stamps.reader import Pixels, StampReader
@@ -39,6 +40,10 @@ class PlacedStamps(StampReader):
     @property
     def id_dtype(self) -> np.dtype[Any]:
         return np.dtype(np.int64)
+
+    @property
+    def images(self) -> list[ImageHdu]:
+        return [self._exposure.layers.image]
 
     def psf_name(self) -> str | None:
         return self._exposure.psf_name

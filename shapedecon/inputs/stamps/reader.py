@@ -12,6 +12,7 @@ from shapedecon.config.inputs import InputConfig
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
 from shapedecon.fits.hdu import Hdu
+from shapedecon.fits.image import ImageHdu
 from shapedecon.inputs.chips import Chip
 from shapedecon.inputs.input_files import InputFiles
 from shapedecon.inputs.wcs import Wcs
@@ -86,6 +87,11 @@ class StampReader(ABC):
     @abstractmethod
     def pixel_counts(self, rows: Integers) -> Integers:
         """The pixels in each stamp."""
+
+    @property
+    def images(self) -> list[ImageHdu]:
+        """The HDUs whose headers speak of the measured pixels, and not of another CCD or band."""
+        return self.fits.images
 
     def ids(self, rows: Integers) -> np.ndarray[Any, Any]:
         return self.objects(rows).ids

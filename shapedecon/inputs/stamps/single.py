@@ -6,6 +6,7 @@ import numpy as np
 
 from shapedecon.config.paths import stem
 from shapedecon.fits.header import Header
+from shapedecon.fits.image import ImageHdu
 from shapedecon.inputs.astrometry import header_wcs, refuse_mixed_frames
 from shapedecon.inputs.layers import LAYER_KEYS, find_layers, psf_name
 from shapedecon.inputs.stamps.neighbours import mask_segments
@@ -84,6 +85,10 @@ class SingleStamps(StampReader):
 
     def pixel_counts(self, rows: Integers) -> Integers:
         return self._sizes[rows]
+
+    @property
+    def images(self) -> list[ImageHdu]:
+        return [stamp.image for stamp in self._stamps]
 
     def psf_name(self) -> str | None:
         return psf_name(self.files, self._stamps)

@@ -64,6 +64,7 @@ def test_a_finer_or_coarser_image_has_its_own_pixel_replaced(tmp_path, scale):
         {"SECPIX": "0.09"},
         {"CDELT1": -2.5e-5, "CDELT2": 2.5e-5},
         {"GS_SCALE": 1.0, "PIXSCL": 0.09},
+        {"CDELT1": 1.0, "CDELT2": 1.0, "PC1_1": -2.5e-5, "PC2_2": 2.5e-5, "CUNIT2": "deg"},
     ],
 )
 def test_the_usual_cards(tmp_path, stamp, cards):
@@ -158,3 +159,29 @@ def test_psf_fit_keeps_the_scale_or_says_so(tmp_path, stamp, caplog):
     assert "pixels of 0.12 arcsec" in caplog.text + result.output
     assert CliRunner().invoke(fit, [*words, "--set", "psf.stamp_scale=0.18"]).exit_code == 0
     assert_is_psf_on(UPRIGHT, psfs_of(stamp, tmp_path / "fit.fits"))
+
+
+def test_a_card_in_the_primary_header_counts(tmp_path, stamp):
+    primary = fits.PrimaryHDU(header=fits.Header({"PIXSCALE": 0.09}))
+    fits.HDUList([primary, fits.ImageHDU(drawn(0.09).array)]).writeto(tmp_path / "psf.fits")
+    assert_is_psf_on(UPRIGHT, psfs_of(stamp, tmp_path / "psf.fits"))
+
+
+def test_the_unit_matrix_is_a_placeholder(tmp_path, stamp):
+    psf = galsim.Image(drawn().array, wcs=galsim.JacobianWCS(1, 0, 0, 1))
+    assert_is_psf_on(UPRIGHT, psfs_of(stamp, saved(tmp_path / "psf.fits", psf)))
+
+
+def test_cards_that_match_another_band_do_not_put_the_psf_on_this_one(tmp_path):
+    planes = {"VIS_FLUX": (cube(1)[0], 0.09), "VIS_PSF": (drawn(0.09).array, 0.09)}
+    planes |= {"J_FLUX": (cube(1)[0], 0.18), "J_PSF": (drawn(0.09).array, 0.09)}
+    hdus = [fits.ImageHDU(data, fits.Header({"PIXSCALE": s}), name) for name, (data, s) in planes.items()]
+    assert_is_psf_on(UPRIGHT, psfs_of(write(tmp_path / "a.fits", *hdus), band="J"))
+
+
+def test_the_wcs_of_one_image_does_not_put_the_psf_on_all(tmp_path):
+    grids = [TURNED, galsim.JacobianWCS(0, -0.18, 0.18, 0)]
+    stamps = saved(tmp_path / "a.fits", *(galsim.Image(cube(1)[0], wcs=wcs) for wcs in grids))
+    batch = psfs_of(stamps, saved(tmp_path / "psf.fits", drawn(TURNED)))
+    for row, wcs in enumerate(grids):
+        assert_is_psf_on(wcs, batch, row)
