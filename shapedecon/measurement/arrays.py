@@ -2,6 +2,8 @@
 
 import logging
 import math
+from collections.abc import Iterator
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,10 @@ from shapedecon.measurement.array_input import plain_array, stated_weights, unit
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.setup import choose_setup
 from shapedecon.records import Floats, ImageStack, Objects, PsfBatch, PsfImages, PsfModels, StampBatch, Table
+
+_FILE_KEYS: tuple[str, ...] = ("input.background", "input.noise", "input.fill_value")
+_FILE_KEYS += ("psf.background", "psf.oversampling", "psf.includes_pixel")
+_SAME_PIXELS = 0.02
 
 
 def deconvolve(
@@ -41,14 +47,36 @@ def deconvolve(
         raise ConfigError("detection.enabled", "`deconvolve` takes stamps", "Call `run` on the image's file.")
     if config.noise.correlation not in (None, "measure"):
         raise ConfigError("noise.correlation", "`deconvolve` reads no files", "Use `measure`, or call `run`.")
+    _refuse_other_pixels(stamps, psf)
     batch = _as_batch(stamps, noise, weights, x, y, ids)
     psfs = _one_psf(psf, len(batch))
     setup = choose_setup([(batch, psfs)], config)
-    for warning in setup.warnings:
+    for warning in (*_unused_keys(config), *setup.warnings):
         logging.getLogger(__name__).warning("%s", warning)
     measurer = Measurer(config, setup)
     alpha_max = config.scale.alpha_max or math.inf
     return measurer.measure(batch, psfs, order, alpha_max, width_order=measurer.coefficient_order(order))
+
+
+def _unused_keys(config: Config) -> Iterator[str]:
+    """Keys that describe files. They are no error, since one configuration may serve `run` too."""
+    for name in _FILE_KEYS:
+        if attrgetter(name)(config) != attrgetter(name)(Config()):
+            yield f"`deconvolve` takes its arrays as they are, and does not apply {name}."
+
+
+def _refuse_other_pixels(stamps: Any, psf: Any) -> None:
+    """An `NDData` may say in its WCS that the PSF does not lie on the stamps' grid."""
+    first = stamps[0] if isinstance(stamps, list | tuple) and stamps else stamps
+    systems = [getattr(each, "wcs", None) for each in (first, psf)]
+    if not all(getattr(wcs, "has_celestial", False) for wcs in systems):
+        return
+    own, other = (wcs.celestial.pixel_scale_matrix for wcs in systems if wcs is not None)
+    if np.abs(own - other).max() > _SAME_PIXELS * np.abs(own).max():
+        cause = "its WCS gives its pixels another size or direction than the stamps'"
+        raise InputError(
+            "psf", cause, "Draw it on the stamps' pixels, or write both to files and call `run`."
+        )
 
 
 def _as_batch(stamps: Any, noise: Any, weights: Any, x: Any, y: Any, ids: Any) -> StampBatch:

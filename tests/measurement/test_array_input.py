@@ -11,8 +11,9 @@ from astropy.nddata import (
 )
 from astropy.table import MaskedColumn
 from astropy.utils.masked import Masked
+from astropy.wcs import WCS
 
-from shapedecon import deconvolve
+from shapedecon import deconvolve, load_config
 from shapedecon.errors import InputError
 from shapedecon.measurement.array_input import plain_array
 from tests.measurement.helpers import MOFFAT, draw
@@ -108,3 +109,24 @@ def test_deconvolve_honours_masks_and_units():
 def test_deconvolve_refuses_what_does_not_go_with_the_stamps(stamps, arguments, words):
     with pytest.raises(InputError, match=words):
         measured(stamps, **arguments)
+
+
+def test_a_psf_whose_wcs_has_other_pixels_is_refused():
+    def on_pixels(data, arcsec):
+        cards = {
+            "CTYPE1": "RA---TAN",
+            "CTYPE2": "DEC--TAN",
+            "CDELT1": -arcsec / 3600,
+            "CDELT2": arcsec / 3600,
+        }
+        return NDData(data, wcs=WCS(cards))
+
+    stamp = on_pixels(STAMPS[0], 0.2)
+    assert deconvolve(stamp, on_pixels(PSF_IMAGE, 0.2), order=2, noise=2)["FLAGS"] == 0
+    with pytest.raises(InputError, match="another size or direction"):
+        deconvolve(stamp, on_pixels(PSF_IMAGE, 0.168), order=2, noise=2)
+
+
+def test_keys_that_describe_files_get_a_warning(caplog):
+    deconvolve(STAMPS, PSF_IMAGE, order=2, noise=2, config=load_config(overrides=["psf.oversampling=2"]))
+    assert "does not apply psf.oversampling" in caplog.text and "input." not in caplog.text
