@@ -17,11 +17,13 @@ from shapedecon.inputs.input_files import InputFiles
 from shapedecon.inputs.masks import Mask, masked_by, missing_planes, named_planes
 from shapedecon.inputs.stamps.background import clipped_means
 from shapedecon.inputs.surveys import WEIGHT_TYPES, Layout, Part, label, recognise_layout, stated_weight_type
+from shapedecon.inputs.units import parse_unit
 from shapedecon.records import Floats
 
 MAP_KEYS = ("weight", "mask", "segmentation")
 LAYER_KEYS = ("hdu", "band", "mask_planes", *MAP_KEYS)
 
+_POWERS = {"weight": -2, "rms": 1, "variance": 2}  # of the image's unit
 _SKY_SIDE = 256
 # The sky of a resampled image scatters less than its map says, by up to a half.
 _FITTING_SCATTER = (0.45, 1.3)
@@ -35,6 +37,7 @@ class Layers:
     chip: Chip = Chip(0, 1)  # noqa: RUF009
     weight: ImageHdu | None = None
     weight_type: str = "weight"
+    weight_factor: float = 1.0  # brings the inverse variances to the image's unit
     masks: list[Mask] = field(default_factory=list)
     segmentation: ImageHdu | None = None
     psf: ImageHdu | None = None
@@ -52,7 +55,8 @@ class Layers:
             pixels = np.where(masked_by(values_of(mask.hdu), mask.bits(config)), np.nan, pixels)
         if self.weight is None:
             return pixels, None
-        return pixels, _inverse_variances(as_floats(values_of(self.weight)), self.weight_type)
+        weights = _inverse_variances(as_floats(values_of(self.weight)), self.weight_type)
+        return pixels, weights if self.weight_factor == 1 else weights * self.weight_factor
 
     def details(self, config: InputConfig) -> dict[str, str]:
         details = {
@@ -73,7 +77,7 @@ class Layers:
 
     def weight_type_notes(self) -> list[str]:
         """A sentence if a map that is taken for weights fits the sky only as an rms or a variance."""
-        if self.weight is None or self.weight_type != "weight":
+        if self.weight is None or self.weight_type != "weight" or self.weight_factor != 1:
             return []
         middle = [slice(max(0, (n - _SKY_SIDE) // 2), (n + _SKY_SIDE) // 2) for n in self.image.plane_shape]
         pixels, values = (as_floats(hdu.window(*middle)) for hdu in (self.image, self.weight))
@@ -103,6 +107,7 @@ class Layers:
             self.weight = hdu.as_map()
             is_given = config.weight_type != "weight"
             self.weight_type = config.weight_type if is_given else stated_weight_type(hdu)
+            self.weight_factor = _weight_factor(self.image, hdu, self.weight_type)
         elif key == "mask":
             self.masks.append(Mask(hdu, named_planes(hdu.header) or self.layout.planes, bool(config.mask)))
         else:
@@ -211,6 +216,17 @@ def _add_maps(images: list[Layers], key: str, fits: FitsFile, hdu: str | None, c
         chosen = [by_name[layers.image.name] for layers in images]
     for layers, image in zip(images, chosen, strict=True):
         layers.add(key, image, config)
+
+
+def _weight_factor(image: ImageHdu, weight: ImageHdu, weight_type: str) -> float:
+    """A BUNIT that does not convert is ignored, since maps often inherit their image's."""
+    texts = [hdu.header.text("BUNIT") for hdu in (image, weight)]
+    if not all(texts) or texts[0] == texts[1]:
+        return 1.0
+    (image_unit, own), power = map(parse_unit, texts), _POWERS[weight_type]
+    if image_unit is None or own is None or not own.is_equivalent(image_unit**power):
+        return 1.0
+    return float(own.to(image_unit**power) ** (-2 / power))
 
 
 def _inverse_variances(values: Floats, weight_type: str) -> Floats:

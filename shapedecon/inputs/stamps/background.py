@@ -8,7 +8,7 @@ from shapedecon.records import Floats, ImageStack, Integers, StampBatch
 
 MASKED_BELOW = -1e29
 _CLIP_SIGMAS, _GAP_SIGMAS = 3.0, 4.0
-_NOISE_TOLERANCE = 1.3
+_NOISE_TOLERANCE, _GAP_SHARE = 1.3, 0.05
 _QUARTILES_TO_SIGMA = 1 / 1.349
 
 
@@ -81,7 +81,8 @@ def sky_notes(stamps: StampBatch, noise_is_measured: bool) -> list[str]:
     with np.errstate(all="ignore"):
         offset = np.abs(levels) > 3 * scatters
         stated = stamps.objects.noise if weights is None else border_levels(weights, weights)[0] ** -0.5
-        ratios = (scatters / stated)[np.abs(levels) < scatters]
+        whole = np.array([not _has_gap(pixels[index]) for index in range(len(stamps))], bool)
+        ratios = (scatters / stated)[whole & (np.abs(levels) < scatters)]
     if offset.sum() > len(stamps) / 2:
         level = np.median(levels[offset])
         return [f"The stamps' borders lie at {level:.4g}, not 0: set input.background, or shapes are wrong."]
@@ -94,6 +95,12 @@ def sky_notes(stamps: StampBatch, noise_is_measured: bool) -> list[str]:
         f"The sky scatters {np.median(ratios):.2g} times as much as the input's noise says, so errors are "
         "wrong; check input.weight_type, or set noise.correlation=measure."
     ]
+
+
+def _has_gap(image: Floats) -> bool:
+    """Whether a constant fills so much of it that its border misstates the noise."""
+    values = image.ravel()
+    return bool(np.sum((values[2:] == values[1:-1]) & (values[2:] == values[:-2])) > _GAP_SHARE * values.size)
 
 
 @lru_cache(maxsize=64)

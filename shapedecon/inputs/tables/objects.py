@@ -25,8 +25,8 @@ CATALOG_ROLES: Roles = {
     "mag": MAG_NAMES,
     "x": ("X_IMAGE", "XWIN_IMAGE", "X_IMAGE_DBL", "X"),
     "y": ("Y_IMAGE", "YWIN_IMAGE", "Y_IMAGE_DBL", "Y"),
-    "ra": ("RA", "ALPHA_J2000", "ALPHAWIN_J2000", "RAJ2000", "RA_DEG"),
-    "dec": ("DEC", "DELTA_J2000", "DELTAWIN_J2000", "DEJ2000", "DECJ2000", "DEC_DEG"),
+    "ra": ("RA", "ALPHA_J2000", "ALPHAWIN_J2000", "RAJ2000", "RA_DEG", "RIGHT_ASCENSION"),
+    "dec": ("DEC", "DELTA_J2000", "DELTAWIN_J2000", "DEJ2000", "DECJ2000", "DEC_DEG", "DECLINATION"),
 }
 MISSING_MAGNITUDE = 90.0  # SExtractor writes 99; others -99 or -9999
 MISSING_WORDS = frozenset(("", "-", "--", "na", "n/a", "#n/a", "null", "none", "\\n", "indef"))

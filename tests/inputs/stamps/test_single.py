@@ -64,3 +64,20 @@ def test_a_whole_image_asks_for_its_catalogue(tmp_path):
     assert "set input.catalog" in notes_of(image_file(tmp_path / "a.fits", np.zeros((20, 512), "u1")))
     with pytest.raises(InputError, match=r"input\.catalog"):
         read_all(image_file(tmp_path / "a.fits", np.zeros((20, 2048), "u1")))
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "unit"),
+    [("ERR", 2e3, "nJy"), ("VARIANCE", 4e6, "nJy2"), ("IVAR", 2.5e-7, "nJy-2"), ("VARIANCE", 4.0, "uJy")],
+)
+def test_a_map_is_converted_to_the_unit_of_its_image(tmp_path, name, value, unit):
+    image = fits.ImageHDU(SMALL, fits.Header({"BUNIT": "uJy"}), "SCI")
+    noise = fits.ImageHDU(np.full(SMALL.shape, value), fits.Header({"BUNIT": unit}), name)
+    assert_allclose(read_all(write(tmp_path / "a.fits", image, noise)).weights[0], 0.25)
+
+
+def test_a_gap_of_zeros_does_not_contradict_the_stated_noise(tmp_path):
+    pixels = np.random.default_rng(0).normal(size=(48, 48))
+    assert "sky scatters" in notes_of(image_file(tmp_path / "a.fits", pixels), noise=3.0)
+    pixels[:, :16] = 0
+    assert "sky scatters" not in notes_of(image_file(tmp_path / "a.fits", pixels), noise=1.0)
