@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
+import scipy  # loads a submodule on first use, so runs on stamps do not wait for it
 
 from shapedecon.algebra.indexing import mode_count
 from shapedecon.algebra.model import Shapelet
@@ -146,8 +146,10 @@ class _FieldFit:
                 row[name] = value
         core = self._core(star)
         row["CHI2"] = np.sum((star.weight * (star.pixels - image) ** 2)[core]) / max(core.sum(), 1)
-        signal = ndimage.gaussian_filter(star.weight * (star.pixels - image), self._sigma, mode="constant")
-        variance = ndimage.gaussian_filter(star.weight, self._sigma / np.sqrt(2), mode="constant")
+        signal = scipy.ndimage.gaussian_filter(
+            star.weight * (star.pixels - image), self._sigma, mode="constant"
+        )
+        variance = scipy.ndimage.gaussian_filter(star.weight, self._sigma / np.sqrt(2), mode="constant")
         return float((signal[core] / np.sqrt(variance[core] / (4 * np.pi)) * self._sigma).max(initial=0))
 
     def _core(self, star: Star) -> np.ndarray:

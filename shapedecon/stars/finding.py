@@ -1,8 +1,8 @@
 """Tell the stars among an image's bright sources: they are the smallest, and alike in size and shape."""
 
 import numpy as np
+import scipy  # loads a submodule on first use, so runs on stamps do not wait for it
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from shapedecon.measurement.adaptive import adaptive_moments
 from shapedecon.psf_field import position_terms
@@ -86,10 +86,12 @@ def neighbour_mask(pixels: Floats, x: float, y: float, size: float, rms: float) 
     rows, columns = np.indices(pixels.shape)
     radii, known = np.hypot(columns - x, rows - y), np.isfinite(pixels)
     rings = np.unique(np.rint(radii[known]))
-    profile = np.interp(radii, rings, ndimage.median(pixels[known], np.rint(radii[known]), rings))
-    excess = ndimage.gaussian_filter(np.where(known, pixels - profile, 0.0), size, mode="constant")
+    profile = np.interp(radii, rings, scipy.ndimage.median(pixels[known], np.rint(radii[known]), rings))
+    excess = scipy.ndimage.gaussian_filter(np.where(known, pixels - profile, 0.0), size, mode="constant")
     limit = _NEIGHBOUR_SIGMAS * rms / (2 * np.sqrt(np.pi) * size)
-    found = (excess > limit + _LOPSIDED * ndimage.gaussian_filter(profile, size)) & (radii > _CORE * size)
+    found = (excess > limit + _LOPSIDED * scipy.ndimage.gaussian_filter(profile, size)) & (
+        radii > _CORE * size
+    )
     if not found.any():
         return np.asarray(found)
-    return np.asarray((ndimage.distance_transform_edt(~found) < 2 * size) & (radii > _CORE * size))
+    return np.asarray((scipy.ndimage.distance_transform_edt(~found) < 2 * size) & (radii > _CORE * size))

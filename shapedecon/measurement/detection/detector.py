@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # loads a submodule on first use, so runs on stamps do not wait for it
 from numpy.typing import NDArray
-from scipy import fft
 
 from shapedecon.config.schema import Config
 from shapedecon.flags import CalFlag
@@ -66,7 +66,7 @@ class Detector:
 
     def side_for(self, cell_side: int) -> int:
         """The side of the square of pixels that a cell needs."""
-        return 2 * int(fft.next_fast_len(math.ceil(cell_side / 2) + self.margin, real=True))
+        return 2 * int(scipy.fft.next_fast_len(math.ceil(cell_side / 2) + self.margin, real=True))
 
     def optics(self, psfs: PsfBatch, jacobian: Floats | None, side: int) -> Optics:
         """For the one PSF of `psfs`. Without a usable one, objects are still found, and all are flagged."""
@@ -121,14 +121,16 @@ class Detector:
     def _find(self, cell: Cell, optics: Optics, key: int, left: int, bottom: int) -> tuple[Table, Floats]:
         """All peaks as objects, and the window's flux on the pixels without added noise."""
         filters, probe, draws = optics.filters, optics.probe, self._config.calibration.noise_draws
-        light = fft.irfft2(fft.rfft2(cell.light) * filters.light, overwrite_x=True)
+        light = scipy.fft.irfft2(scipy.fft.rfft2(cell.light) * filters.light, overwrite_x=True)
         noise = filters.flux_noise * np.sqrt(smoothed(cell.sky_variance, probe))
         objects, count = np.zeros(2 * draws * light.size // PIXELS_A_PEAK, (np.record, OBJECT)), 0
         image_key = np.uint64(mix(np.uint64(self._config.seed), np.uint64(key)))
         for draw in range(draws):
-            spectrum = fft.rfft2(noise_like(cell, np.uint64(mix(image_key, np.uint64(draw))), left, bottom))
+            spectrum = scipy.fft.rfft2(
+                noise_like(cell, np.uint64(mix(image_key, np.uint64(draw))), left, bottom)
+            )
             added, removed = (
-                fft.irfft2(spectrum * f, overwrite_x=True) for f in (filters.added, filters.removed)
+                scipy.fft.irfft2(spectrum * f, overwrite_x=True) for f in (filters.added, filters.removed)
             )
             passes = (light + added, light - removed), (light - added, light + removed)
             for number, (measured, responsive) in enumerate(passes, start=2 * draw + 1):

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # loads a submodule on first use, so runs on stamps do not wait for it
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from shapedecon.records import Floats
 
@@ -32,8 +32,8 @@ def glare_at(read: Reader, x: int, y: int, rms: float, saturation: float) -> Dis
     if core is None:
         return None
     # The widest part, so that a bleeding column does not move the centre.
-    depth = ndimage.distance_transform_edt(core)
-    row, column = ndimage.center_of_mass(depth == depth.max())
+    depth = scipy.ndimage.distance_transform_edt(core)
+    row, column = scipy.ndimage.center_of_mass(depth == depth.max())
     x, y = x - _HALF_SIDE + round(column), y - _HALF_SIDE + round(row)
     return Disc(x, y, _halo_radius(read, x, y, _HALO_ENDS * rms))
 
@@ -50,11 +50,11 @@ def _saturated_core(pixels: Floats, rms: float, saturation: float) -> NDArray[np
         if top.sum() > _FLAT_SHARE * _joined_to(pixels > 0.5 * peak, top).sum():
             return top
     if np.isnan(pixels[near]).any():
-        hole = _joined_to(ndimage.binary_opening(np.isnan(pixels), np.ones((3, 3))), near)
+        hole = _joined_to(scipy.ndimage.binary_opening(np.isnan(pixels), np.ones((3, 3))), near)
         if hole.any():
-            depth = ndimage.distance_transform_edt(hole)
+            depth = scipy.ndimage.distance_transform_edt(hole)
             rows, columns = np.indices(hole.shape) - np.reshape(
-                ndimage.center_of_mass(depth == depth.max()), (2, 1, 1)
+                scipy.ndimage.center_of_mass(depth == depth.max()), (2, 1, 1)
             )
             rim = (np.hypot(rows, columns) < depth.max() + 2) & (pixels > 0.5 * LOWEST_PEAK * rms)
             if len(np.unique(2 * (rows[rim] > 0) + (columns[rim] > 0))) == 4:
@@ -63,7 +63,7 @@ def _saturated_core(pixels: Floats, rms: float, saturation: float) -> NDArray[np
 
 
 def _joined_to(pixels: NDArray[np.bool_], seeds: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    return np.asarray(ndimage.binary_propagation(pixels & seeds, mask=pixels))
+    return np.asarray(scipy.ndimage.binary_propagation(pixels & seeds, mask=pixels))
 
 
 def _halo_radius(read: Reader, x: int, y: int, level: float) -> float:

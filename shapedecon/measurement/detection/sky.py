@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # loads a submodule on first use, so runs on stamps do not wait for it
 from numpy.typing import ArrayLike, NDArray
-from scipy import ndimage
 
 from shapedecon.jit import kernel
 from shapedecon.records import Floats, Integers
@@ -91,14 +91,16 @@ def _quantiles(boxes: Floats, shares: list[float]) -> Floats:
 def _blank_bins(means: Floats, width: int) -> NDArray[np.bool_]:
     """Sources raise only the upper half of a box's bins, so the lower half gives the threshold."""
     known = np.isfinite(means)
-    smooth = ndimage.uniform_filter(np.where(known, means, 0.0), 3) / ndimage.uniform_filter(1.0 * known, 3)
+    smooth = scipy.ndimage.uniform_filter(np.where(known, means, 0.0), 3) / scipy.ndimage.uniform_filter(
+        1.0 * known, 3
+    )
     blank = known
     for _ in range(2):
         low, median = _quantiles(_by_box(np.where(blank, smooth, np.nan), width), [0.1587, 0.5])
         excess = np.where(known, (smooth - median.repeat(width)) / (median - low).repeat(width), 0.0)
         blank = known & np.isfinite(median).repeat(width)
-        blank &= ~ndimage.maximum_filter(excess > _SOURCE_SIGMAS, 2 * _SOURCE_MARGIN + 1)
-        blank &= ~ndimage.maximum_filter(excess > _BRIGHT_SIGMAS, 2 * _BRIGHT_MARGIN + 1)
+        blank &= ~scipy.ndimage.maximum_filter(excess > _SOURCE_SIGMAS, 2 * _SOURCE_MARGIN + 1)
+        blank &= ~scipy.ndimage.maximum_filter(excess > _BRIGHT_SIGMAS, 2 * _BRIGHT_MARGIN + 1)
     return blank
 
 
@@ -131,16 +133,18 @@ class Mesh:
     @classmethod
     def of_boxes(cls, values: Floats, nx: int, ny: int) -> "Mesh":
         """A box without a value takes its nearest neighbour's. A median takes out the largest sources."""
-        nearest = ndimage.distance_transform_edt(
+        nearest = scipy.ndimage.distance_transform_edt(
             np.isnan(values), return_distances=False, return_indices=True
         )
         padded = np.pad(values[tuple(nearest)], 1, mode="reflect", reflect_type="odd")
-        return cls(ndimage.median_filter(padded, 3)[1:-1, 1:-1].copy(), nx, ny)
+        return cls(scipy.ndimage.median_filter(padded, 3)[1:-1, 1:-1].copy(), nx, ny)
 
     def at(self, x: ArrayLike, y: ArrayLike) -> Floats:
         """At 0-based positions; constant beyond the outermost middles."""
         places = (np.add(y, 0.5) / self.ny - 0.5, np.add(x, 0.5) / self.nx - 0.5)
-        values = ndimage.map_coordinates(self.values, np.reshape(places, (2, -1)), order=1, mode="nearest")
+        values = scipy.ndimage.map_coordinates(
+            self.values, np.reshape(places, (2, -1)), order=1, mode="nearest"
+        )
         return np.reshape(values, np.shape(x))
 
     def window(self, left: int, bottom: int, nx: int, ny: int, *, extrapolate: bool = True) -> Floats:

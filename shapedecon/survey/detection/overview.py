@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+import scipy  # loads a submodule on first use, so runs on stamps do not wait for it
 
 from shapedecon.errors import InputError
 from shapedecon.inputs.cells import CellGrid
@@ -83,7 +83,9 @@ def _peaks(boxes: Boxes, rms: Floats, grid: CellGrid, first_box: int) -> Table:
     with np.errstate(all="ignore"):
         rms = np.where(np.isnan(rms), np.fmin.reduce(rms), rms)
         heights = np.nan_to_num(boxes.bins / rms.repeat(grid.nx // BIN), posinf=0.0)
-    rows, columns = np.nonzero((heights > _LOWEST_HEIGHT) & (heights == ndimage.maximum_filter(heights, 3)))
+    rows, columns = np.nonzero(
+        (heights > _LOWEST_HEIGHT) & (heights == scipy.ndimage.maximum_filter(heights, 3))
+    )
     left, bottom, _, _ = grid.box(first_box)
     peaks = np.empty(len(rows), PEAK)
     peaks["x"], peaks["y"] = left + BIN * columns + BIN // 2, bottom + BIN * rows + BIN // 2

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # loads a submodule on first use, so runs on stamps do not wait for it
 
 from shapedecon.errors import InputError
 from shapedecon.inputs.stamps.placed import PlacedStamps
@@ -57,7 +57,7 @@ def fit_stars(image: CleanImage, peaks: Table) -> PsfField:
 def share_far_from_stars(field: PsfField, peaks: Table, shape: tuple[int, ...]) -> float:
     assert field.stars is not None
     stars = field.stars[field.stars["STATUS"] == Status.FITTED]
-    tree = KDTree(np.column_stack([stars["X_IMAGE"], stars["Y_IMAGE"]]) - 1)
+    tree = scipy.spatial.KDTree(np.column_stack([stars["X_IMAGE"], stars["Y_IMAGE"]]) - 1)
     distances = tree.query(np.column_stack([peaks["x"], peaks["y"]]))[0]
     return float(np.mean(distances > _FAR * math.sqrt(math.prod(shape) / len(stars))))
 
