@@ -81,16 +81,16 @@ class Detector:
         return self._last[1]
 
     def _make_optics(self, psf: Psf, frame: Frame, side: int) -> Optics:
-        flags = 0
         if psf.square.size == 0 or math.isnan(frame.stretch):
-            flags, frame = CalFlag.NO_DATA, PIXEL_FRAME
-        elif not make_window(psf.image, self.scale, frame, self._correlation).loss <= MAX_LOSS:
-            flags = CalFlag.PSF_TOO_WIDE
+            flags, frame = int(CalFlag.NO_DATA), PIXEL_FRAME
+        else:
+            window = make_window(psf.image, self.scale, frame, self._correlation)
+            flags = 0 if window.loss <= MAX_LOSS else int(CalFlag.PSF_TOO_WIDE)
         if flags:
             psf = load_psf(psf_table(_gaussian(0.5 * self.scale), 0, 1.0)[0], 0)
-        window = make_window(psf.image, self.scale, frame, self._correlation)
+            window = make_window(psf.image, self.scale, frame, self._correlation)
         filters = make_filters(psf.image, side, self.scale, frame, self._correlation)
-        return Optics(psf, window, filters, make_probe(self.scale, frame), int(flags))
+        return Optics(psf, window, filters, make_probe(self.scale, frame), flags)
 
     def detect(
         self, pixels: Floats, weights: Floats, optics: Optics, key: int, left: int, bottom: int
