@@ -34,7 +34,7 @@ class Exposure:
         if len(image.plane_shape) != 2:
             raise image.error(f"has the shape {image.shape}, not that of one image", "Give a 2-D image.")
         self.inputs, self.layers, self.config = files, layers, config
-        self.path, self.files = files.path, files.paths
+        self.path = files.path
         self.shape = image.plane_shape  # ny, nx
         self.wcs = wcs  # also where the shears stay in the pixel frame
         self.sky_frame = wcs is not None and config.input.frame == "auto"

@@ -12,10 +12,10 @@ from shapedecon.records import Floats, StampBatch
 
 _MOST_STAMPS = 200
 # Along both axes this passes noise, and almost nothing of a source that a PSF has smoothed.
-_ROUGHNESS = np.array([1.0, -4.0, 6.0, -4.0, 1.0]) / math.sqrt(70.0)
-_SIDE = _ROUGHNESS.size
+ROUGHNESS = np.array([1.0, -4.0, 6.0, -4.0, 1.0]) / math.sqrt(70.0)
+_SIDE = ROUGHNESS.size
 _BLANK, _LIT, _BRIGHTEST = 1.0, 2.0, 20.0  # in units of the noise; brighter sources are rough themselves
-_MEDIAN_SQUARE = 0.455  # of unit Gaussian noise
+MEDIAN_SQUARE = 0.455  # of unit Gaussian noise
 _MEDIAN_ERROR = 5.3  # the relative error of such a median over N roughnesses, which overlap, times root N
 _HARMFUL_EXCESS, _CLEAR_SIGMAS = 0.25, 4.0
 
@@ -45,7 +45,7 @@ def _source_noise_warnings(stamps: list[tuple[StampBatch, int]]) -> list[str]:
         squares, light = np.hstack([np.empty((2, 0)), *(_on_sources(*stamp) for stamp in stamps)])
     if squares.size == 0:
         return []
-    excess = np.median(squares) / _MEDIAN_SQUARE - 1
+    excess = np.median(squares) / MEDIAN_SQUARE - 1
     if not excess > max(_HARMFUL_EXCESS, _CLEAR_SIGMAS * _MEDIAN_ERROR / math.sqrt(squares.size)):
         return []
     return [
@@ -63,14 +63,14 @@ def _on_sources(batch: StampBatch, index: int) -> Floats:
     weights = 1.0 if batch.weights is None else batch.weights[index]
     roots = np.broadcast_to(np.sqrt(np.where(weights > 0, weights, np.nan)), pixels.shape)
     white = pixels * roots
-    rough, light = _filtered(white, _ROUGHNESS), _filtered(white, np.full(_SIDE, 1 / _SIDE))
+    rough, light = _filtered(white, ROUGHNESS), _filtered(white, np.full(_SIDE, 1 / _SIDE))
     sound = np.isfinite(rough) & (rough != 0)
     if not sound.any():
         return np.empty((2, 0))
-    blank = sound & (np.abs(light) < _BLANK * math.sqrt(np.median(rough[sound] ** 2) / _MEDIAN_SQUARE))
+    blank = sound & (np.abs(light) < _BLANK * math.sqrt(np.median(rough[sound] ** 2) / MEDIAN_SQUARE))
     if 2 * blank.sum() < rough.size:  # the stamp is noise-free, or has too little sky to compare with
         return np.empty((2, 0))
-    noise = math.sqrt(np.median(rough[blank] ** 2) / _MEDIAN_SQUARE)
+    noise = math.sqrt(np.median(rough[blank] ** 2) / MEDIAN_SQUARE)
     peaks = np.max(_shifts(np.max(_shifts(white), axis=0).T), axis=0).T
     lit = sound & (light > _LIT * noise) & (peaks < _BRIGHTEST * noise)
     middle = slice(_SIDE // 2, -(_SIDE // 2))

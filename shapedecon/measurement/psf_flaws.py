@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from shapedecon.algebra.sampling import support
+from shapedecon.measurement.noise_check import MEDIAN_SQUARE, ROUGHNESS
 from shapedecon.measurement.psf_table import Psf, PsfImage
 from shapedecon.records import Floats
 
@@ -23,8 +24,6 @@ _REACH = 8.0  # window scales, beyond which a PSF's light does not matter
 _LOWEST_TRANSFER = 2e-3
 _WELL_SAMPLED = 0.02  # the transfer near the Nyquist frequency
 _WING_SLOPES = (2.5, 5.0)
-_MEDIAN_SQUARE = 0.455  # of a unit Gaussian
-_FOURTH_DIFFERENCE = np.array([1.0, -4.0, 6.0, -4.0, 1.0]) / math.sqrt(70.0)  # keeps white noise's rms
 
 
 class _Weights(NamedTuple):
@@ -109,9 +108,9 @@ def noise_bias(psfs: Sequence[Psf], scale: float) -> tuple[float, float]:
     usable = _eroded(inside, 5, beyond=False) & (radius > 2 * adaptive_sigma(first) + 3)
     if _fine_transfer(samples) < _WELL_SAMPLED and of_c[usable].any():
         windows = sliding_window_view(np.pad(samples, 2), (5, 5))
-        detail = (windows @ _FOURTH_DIFFERENCE @ _FOURTH_DIFFERENCE)[usable] ** 2
-        light = (np.abs(windows) @ _FOURTH_DIFFERENCE**2 @ _FOURTH_DIFFERENCE**2)[usable]
-        sky = np.median(detail) / _MEDIAN_SQUARE
+        detail = (windows @ ROUGHNESS @ ROUGHNESS)[usable] ** 2
+        light = (np.abs(windows) @ ROUGHNESS**2 @ ROUGHNESS**2)[usable]
+        sky = np.median(detail) / MEDIAN_SQUARE
         # The star's own photons add a variance that grows with its light.
         photon = max(of_c[usable] @ (detail - sky), 0.0) / max(of_c[usable] @ light, 1e-30)
         seen = sky + photon * np.abs(samples)

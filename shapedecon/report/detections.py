@@ -7,7 +7,7 @@ from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 
 from shapedecon.errors import ShapedeconError
-from shapedecon.flags import CalFlag
+from shapedecon.flags import NOT_GALAXIES, CalFlag
 from shapedecon.inputs.cells import Box
 from shapedecon.outputs.catalog import iter_rows
 from shapedecon.records import Floats, Table
@@ -19,7 +19,7 @@ from shapedecon.report.strips import StripReader
 _SHOWN_SIDE = 1024
 _COLUMNS = ("TILE", "X_IMAGE", "Y_IMAGE", "CAL_FLAGS")
 _MASK_COLOUR = "#f2c9dd"
-_SPOILED = CalFlag.BRIGHT_STAR | CalFlag.TRAIL | CalFlag.COSMIC_RAY
+_SPOILED = NOT_GALAXIES ^ CalFlag.STAR
 
 
 def detections_markup(digest: Digest, reader: StripReader) -> list[Markup]:

@@ -22,7 +22,7 @@ from shapedecon.records import Floats, ImageStack, Integers, Objects
 Pixels = tuple[ImageStack, ImageStack | None]  # and their inverse variances
 
 # Keys that would change the result, so a reader that cannot honour one refuses it.
-_SPECIFIC_KEYS: tuple[str, ...] = (
+_SPECIFIC_KEYS = (
     "catalog",
     "hdu",
     "band",
@@ -31,8 +31,11 @@ _SPECIFIC_KEYS: tuple[str, ...] = (
     "mask",
     "mask_planes",
     "cutout",
+    "exclude",
+    "saturation",
+    "area",
+    "sky_area",
 )
-_SPECIFIC_KEYS += ("exclude", "saturation", "area", "sky_area")
 
 
 class StampReader(ABC):

@@ -11,6 +11,7 @@ import numpy as np
 from shapedecon.algebra.basis import pack, pixel_basis
 from shapedecon.jit import kernel
 from shapedecon.measurement.calibration.modes import filtered_modes
+from shapedecon.measurement.calibration.peak import XX, XY, YY
 from shapedecon.measurement.calibration.window import Window
 from shapedecon.measurement.fourier import transform
 from shapedecon.measurement.frame import Frame
@@ -24,7 +25,6 @@ _SMALL_SIZE, _SMALL_LIMIT = 0.2, 8.5e-5
 _LARGE_SIZE, _LARGE_LIMIT = 1.4, 2.3e-5
 # An error in the quadrupole gives c. Errors in other modes give m, whose limit is looser.
 _OTHER_MODES = 0.15
-_XX, _XY, _YY = 3, 4, 5
 _WIDE_MARGIN = 2.0  # a wide mask near the small galaxy meets its wings, which a Gaussian lacks
 # The small galaxy's error swings through zero within a pixel, so it is tried at the corners of a triangle.
 _CORNERS = ((0.287, 0.089), (-0.22, 0.204), (-0.067, -0.293))
@@ -74,7 +74,7 @@ def _fill_error(filler: Filler, galaxy: Floats, x: float, y: float, window: Wind
         row, column = divmod(pixel, galaxy.shape[1])
         error[row, column] = filled[row, column] - galaxy[row, column]
     modes = pack(filtered_modes(transform(error, x, y, window.scale, frame), window.inverse, window.scale), 4)
-    quadrupole = 0.5 * (modes[_XX] - modes[_YY]) ** 2 + modes[_XY] ** 2
+    quadrupole = 0.5 * (modes[XX] - modes[YY]) ** 2 + modes[XY] ** 2
     return window.scale * math.sqrt(math.pi * (quadrupole + _OTHER_MODES**2 * np.dot(modes, modes)))
 
 

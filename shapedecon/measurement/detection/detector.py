@@ -56,7 +56,7 @@ class Detector:
     """A cell's objects depend only on its pixels, its PSF, its place, the configuration and the setup."""
 
     def __init__(self, config: Config, setup: Setup) -> None:
-        self._config, self._setup, self._correlation = config, setup, setup.correlation_image()
+        self._config, self._correlation = config, setup.correlation_image()
         self.scale = float(setup.window_sigma)
         self.margin = max(math.ceil(_MARGIN * self.scale), _SMALLEST_MARGIN)
         threshold = float(config.detection.threshold)

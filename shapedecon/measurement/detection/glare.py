@@ -31,9 +31,7 @@ def glare_at(read: Reader, x: int, y: int, rms: float, saturation: float) -> Dis
     core = _saturated_core(pixels, rms, saturation)
     if core is None:
         return None
-    # The widest part, so that a bleeding column does not move the centre.
-    depth = scipy.ndimage.distance_transform_edt(core)
-    row, column = scipy.ndimage.center_of_mass(depth == depth.max())
+    row, column, _ = _widest_part(core)
     x, y = x - _HALF_SIDE + round(column), y - _HALF_SIDE + round(row)
     return Disc(x, y, _halo_radius(read, x, y, _HALO_ENDS * rms))
 
@@ -52,14 +50,19 @@ def _saturated_core(pixels: Floats, rms: float, saturation: float) -> NDArray[np
     if np.isnan(pixels[near]).any():
         hole = _joined_to(scipy.ndimage.binary_opening(np.isnan(pixels), np.ones((3, 3))), near)
         if hole.any():
-            depth = scipy.ndimage.distance_transform_edt(hole)
-            rows, columns = np.indices(hole.shape) - np.reshape(
-                scipy.ndimage.center_of_mass(depth == depth.max()), (2, 1, 1)
-            )
-            rim = (np.hypot(rows, columns) < depth.max() + 2) & (pixels > 0.5 * LOWEST_PEAK * rms)
+            row, column, radius = _widest_part(hole)
+            rows, columns = np.indices(hole.shape) - np.reshape((row, column), (2, 1, 1))
+            rim = (np.hypot(rows, columns) < radius + 2) & (pixels > 0.5 * LOWEST_PEAK * rms)
             if len(np.unique(2 * (rows[rim] > 0) + (columns[rim] > 0))) == 4:
                 return hole
     return None
+
+
+def _widest_part(region: NDArray[np.bool_]) -> tuple[float, float, float]:
+    """Its row, column and radius, which a bleeding column does not move."""
+    depth = scipy.ndimage.distance_transform_edt(region)
+    row, column = scipy.ndimage.center_of_mass(depth == depth.max())
+    return row, column, depth.max()
 
 
 def _joined_to(pixels: NDArray[np.bool_], seeds: NDArray[np.bool_]) -> NDArray[np.bool_]:
