@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from shapedecon.config.calibration import CalibrationConfig
 from shapedecon.config.detection import DetectionConfig
 from shapedecon.config.inputs import InputConfig
 from shapedecon.config.keys import key
-from shapedecon.config.measurement import CalibrationConfig, DeconvolutionConfig, FitConfig, ScaleConfig
+from shapedecon.config.measurement import DeconvolutionConfig, FitConfig, ScaleConfig
 from shapedecon.config.noise import NoiseConfig
 from shapedecon.config.psf import PsfConfig
 from shapedecon.config.survey import BinningConfig, OrderConfig

@@ -15,7 +15,7 @@ from shapedecon.jit.blas import one_blas_thread
 from shapedecon.limits import MAX_GALAXY_ORDER
 from shapedecon.measurement.batch import Inputs, Options, measure_batch
 from shapedecon.measurement.calibration.weight import weighting_from
-from shapedecon.measurement.deconvolution.order_choice import FitOptions
+from shapedecon.measurement.deconvolution.order_choice import fit_options
 from shapedecon.measurement.deconvolution.store import empty_store
 from shapedecon.measurement.detection.objects import OBJECT, store_objects
 from shapedecon.measurement.psf_arrays import psf_table
@@ -46,16 +46,9 @@ class Measurer:
     def __init__(self, config: Config, setup: Setup) -> None:
         self._setup, self._method = setup, METHODS[config.method]
         self._store = empty_store()
-        fit = FitOptions(
-            *self._method[1:],
-            convolved_criterion=config.scale.criterion == "convolved",
-            plain_inverse=config.fit.pseudo_inverse == "plain",
-            sigmas=float(config.fit.significance),
-            extra_orders=config.fit.extra_orders,
-        )
         self._options = Options(
             deconvolve=config.deconvolution.enabled,
-            fit=fit,
+            fit=fit_options(config),
             calibrate=config.calibration.enabled,
             window_scale=float(setup.window_sigma),
             weighting=weighting_from(config.calibration),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapedecon.config.measurement import CalibrationConfig
+from shapedecon.config.calibration import CalibrationConfig
 from shapedecon.jit import kernel
 from shapedecon.measurement.calibration.peak import FLUX, XX, XY, YY, curvature_of, size_of
 from shapedecon.records import Floats

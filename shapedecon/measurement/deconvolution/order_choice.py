@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shapedecon.algebra.basis import modes_up_to
+from shapedecon.config.schema import Config
 from shapedecon.jit import kernel
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.decomposition import decomposition_chi2
@@ -12,6 +13,7 @@ from shapedecon.measurement.deconvolution.grid import gamma_at
 from shapedecon.measurement.deconvolution.scan import minimise, start_scan
 from shapedecon.measurement.deconvolution.solve import Model, Solution, chi2_at, chi2_limit, solve
 from shapedecon.measurement.stamp import Stamp
+from shapedecon.methods import METHODS
 
 
 class FitOptions(NamedTuple):
@@ -25,6 +27,16 @@ class FitOptions(NamedTuple):
     plain_inverse: bool
     sigmas: float
     extra_orders: int
+
+
+def fit_options(config: Config) -> FitOptions:
+    return FitOptions(
+        *METHODS[config.method][1:],
+        convolved_criterion=config.scale.criterion == "convolved",
+        plain_inverse=config.fit.pseudo_inverse == "plain",
+        sigmas=float(config.fit.significance),
+        extra_orders=config.fit.extra_orders,
+    )
 
 
 @kernel

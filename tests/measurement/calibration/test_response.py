@@ -6,7 +6,7 @@ import pytest
 
 from shapedecon import Shapelet, deconvolve
 from shapedecon.algebra.indexing import from_square, to_square
-from shapedecon.config.measurement import CalibrationConfig
+from shapedecon.config.calibration import CalibrationConfig
 from shapedecon.measurement.calibration.estimator import E1, R11
 from shapedecon.measurement.calibration.galaxy import add_pair
 from shapedecon.measurement.calibration.modes import filtered_modes
