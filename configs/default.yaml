@@ -37,3 +37,4 @@ scale:
 
 calibration:
   enabled: true       # the CAL_ columns, which are the ones for science
+  weights: tuned      # learned from the survey's own galaxies; or `fixed`

@@ -7,6 +7,7 @@ from pathlib import Path
 import galsim
 import numpy as np
 from astropy.io import fits
+from scipy import ndimage
 
 from shapedecon import load_config
 from shapedecon.measurement.measurer import Measurer
@@ -92,6 +93,15 @@ def bad_pixels(rng, count):
     with_column = np.flatnonzero(rng.random(count) < 0.5)
     bad[with_column, :, rng.integers(SIDE, size=len(with_column))] = True
     return bad
+
+
+NOISE_KERNEL = np.array([[0.0, 0.2, 0.15], [0.35, 1.0, 0.3], [0.05, 0.1, 0.0]], "f4")  # lopsided, on purpose
+NOISE_KERNEL /= np.linalg.norm(NOISE_KERNEL)
+
+
+def correlated(white):
+    """Noise of the same variance, in which neighbours along the last two axes are correlated by up to 0.5."""
+    return ndimage.convolve(white, NOISE_KERNEL.reshape((1,) * (white.ndim - 2) + (3, 3)), mode="wrap")
 
 
 def windowed_centroids(stamps, size=2.5):

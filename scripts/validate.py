@@ -1,7 +1,9 @@
-"""Measure the shear bias of `shapedecon run`, with default settings, on galaxies drawn by GalSim.
+"""Measure the shear bias of `shapedecon run` on galaxies drawn by GalSim.
 
 Each galaxy appears in a ring of four orientations and under the shears (+-0.02, 0) and (0, +-0.02), with the
 same noise. Errors come from the scatter between independent blocks. A missed target gives exit status 1.
+The settings are the defaults, so each noisy block learns its weights from the stamps that are then measured.
+Only the models are switched off where they are not reported, as they have no part in the calibrated shear.
 """
 
 import os
@@ -24,12 +26,13 @@ import galsim_sky as sky
 import numpy as np
 import peers
 from astropy.io import fits
+from scipy.signal import correlate
 
 import shapedecon
 from shapedecon.survey.resources import default_workers
 
 SHEAR = 0.02
-SHEARS = [(SHEAR, 0), (-SHEAR, 0), (0, SHEAR), (0, -SHEAR)]
+DIRECTIONS = [(1, 0), (-1, 0), (0, 1), (0, -1)]
 BRIGHT_SNR = 1e4
 PEER_STAMPS = 2048  # of each block
 MAX_M_ERROR = 1.5e-3
@@ -48,12 +51,16 @@ class Case(NamedTuple):
     blocks: int = 8
     rings: int = 10  # a block
     repeats: int = 2  # noise realisations; every second one is the negative of the one before
+    correlation: str | None = None  # of the noise: `measure`, or `given` as a file
+    shear: float = SHEAR
+    depth: float = 1.0  # a factor on the S/N
 
 
 GALAXIES = {"bulge and disc": sky.bulge_and_disc, "Sérsic 1 to 4": sky.sersic, "AEGIS": sky.real}
 PSFS = {"Moffat": sky.moffat, "Kolmogorov": sky.kolmogorov, "aberrated": sky.aberrated}
 MIXED = (sky.bulge_and_disc, sky.sersic, sky.bulge_and_disc, sky.sersic, sky.real)
 NOISY = {"noisy": True, "blocks": 20, "rings": 32, "repeats": 100}
+CORRELATED = NOISY | {"depth": 1.8}  # which makes up for the noise that adds up under a galaxy
 CASES = [
     *(
         Case(f"little noise; {galaxy}; {psf}", (GALAXIES[galaxy],), PSFS[psf], 1e-3, 1e-4)
@@ -67,6 +74,18 @@ CASES = [
     Case("S/N 12; mixed; aberrated", MIXED, sky.aberrated, 1e-3, 1e-4, **NOISY),
     Case("S/N 12; mixed; varying PSF", MIXED, sky.varying, 2e-3, 1e-4, **NOISY),
     Case("S/N 12; mixed; Moffat; 2% masked", MIXED, sky.moffat, 3e-3, 3e-4, masked=True, **NOISY),
+    *(
+        Case(
+            f"S/N 12; mixed; Moffat; correlated noise, {title}",
+            MIXED,
+            sky.moffat,
+            3e-3,
+            1e-4,
+            correlation=key,
+            **CORRELATED,
+        )
+        for title, key in (("given", "given"), ("measured", "measure"))
+    ),
 ]
 
 
@@ -77,19 +96,24 @@ class Block:
         rng = np.random.default_rng([seed, *case.title.encode()])
         self.psfs = [case.psf(rng) for _ in range(case.rings)] if case.psf is sky.varying else [case.psf()]
         offsets = rng.uniform(-0.5, 0.5, (case.rings, 4, 2))
-        self.images = np.empty((len(SHEARS), case.rings, 4, sky.SIDE, sky.SIDE))
+        self.images = np.empty((len(DIRECTIONS), case.rings, 4, sky.SIDE, sky.SIDE))
         for ring in range(case.rings):
             galaxy, angle = case.galaxies[ring % len(case.galaxies)](rng), rng.uniform(0, 360)
             for turn in range(4):
                 turned = galaxy.rotate((angle + 45 * turn) * galsim.degrees)
-                for index, (g1, g2) in enumerate(SHEARS):
+                for index, (g1, g2) in enumerate(case.shear * np.array(DIRECTIONS)):
                     seen = galsim.Convolve(turned.shear(g1=g1, g2=g2), self.psfs[ring % len(self.psfs)])
                     self.images[index, ring, turn] = sky.draw(seen, offsets[ring, turn])
         # One flux for a whole ring: it may depend on neither orientation nor shear.
         pairs, count = case.repeats // 2, case.repeats * case.rings * 4
-        snr = sky.survey_snr(rng, (pairs, case.rings)) if case.noisy else np.full((pairs, 1), BRIGHT_SNR)
+        snr = (
+            case.depth * sky.survey_snr(rng, (pairs, case.rings))
+            if case.noisy
+            else np.full((pairs, 1), BRIGHT_SNR)
+        )
         self.flux = (snr / np.sqrt((self.images**2).sum(axis=(3, 4)).mean(axis=(0, 2)))).repeat(2, axis=0)
         noise = rng.standard_normal((pairs, 1, case.rings * 4, sky.SIDE, sky.SIDE), dtype=np.float32)
+        noise = sky.correlated(noise) if case.correlation else noise
         self.noise = np.concatenate([noise, -noise], axis=1).reshape(count, sky.SIDE, sky.SIDE)
         self.weights = ~sky.bad_pixels(rng, count) if case.masked else None
         self.true_x, self.true_y = np.tile(sky.MIDDLE + offsets.reshape(-1, 2), (case.repeats, 1)).T
@@ -108,14 +132,27 @@ def ratio_estimate(shapes, responses):
     return *(shapes.sum(axis=0) / responses.sum(axis=0)), scatter
 
 
-def our_rows(block, stamps, folder):
+def write_block(block, stamps, folder):
+    """Returns the paths of the stamps and of their PSFs."""
     x, y = sky.windowed_centroids(stamps)
     columns = {"ID": block.ids, "MAG": 30 - 2.5 * np.log10(block.flux.repeat(4)), "PSF_ID": block.psf_ids}
-    paths = [folder / name for name in ("stamps.fits", "psf.fits", "catalog.fits")]
+    paths = [folder / name for name in ("stamps.fits", "psf.fits")]
     sky.write_stamps(paths[0], stamps, block.weights, X=x, Y=y, **columns)
     fits.writeto(paths[1], np.array([sky.draw(psf) for psf in block.psfs]).squeeze(), overwrite=True)
-    shapedecon.run([paths[0]], paths[1], output=paths[2], workers=1, force=True)
-    return shapedecon.read_catalog(paths[2]).rows
+    return paths
+
+
+def our_rows(case, block, stamps, folder):
+    stamp_file, psf_file = write_block(block, stamps, folder)
+    settings = ["model.enabled=false", f"deconvolution.enabled={case.with_peers or not case.noisy}"]
+    if case.correlation == "given":
+        fits.writeto(folder / "noise.fits", correlate(sky.NOISE_KERNEL, sky.NOISE_KERNEL), overwrite=True)
+        settings.append(f"noise.correlation={folder / 'noise.fits'}")
+    elif case.correlation:
+        settings.append("noise.correlation=measure")
+    config, output = shapedecon.load_config(overrides=settings), folder / "catalog.fits"
+    shapedecon.run([stamp_file], psf_file, output=output, config=config, workers=1, force=True)
+    return shapedecon.read_catalog(output).rows
 
 
 def flag_broken_rings(catalogs):
@@ -130,11 +167,13 @@ def our_estimates(rows):
     shapes = np.where(kept, np.column_stack([rows["CAL_E1"], rows["CAL_E2"]]), 0)
     responses = np.where(kept, np.column_stack([rows["CAL_R11"], rows["CAL_R22"]]), 0)
     overall, sample = (shapedecon.mean_shear(part).overall for part in (rows, rows[:PEER_STAMPS]))
-    spread = (sample.quadrupole.g1_err + sample.quadrupole.g2_err) / 2 * np.sqrt(sample.rows)
-    return {
-        CALIBRATED: (overall.calibrated.g1, overall.calibrated.g2, ratio_estimate(shapes, responses)[2]),
-        QUADRUPOLE: (overall.quadrupole.g1, overall.quadrupole.g2, spread),
+    estimates = {
+        CALIBRATED: (overall.calibrated.g1, overall.calibrated.g2, ratio_estimate(shapes, responses)[2])
     }
+    if overall.quadrupole:
+        spread = (sample.quadrupole.g1_err + sample.quadrupole.g2_err) / 2 * np.sqrt(sample.rows)
+        estimates[QUADRUPOLE] = overall.quadrupole.g1, overall.quadrupole.g2, spread
+    return estimates
 
 
 def fpfs_of(block, stamps):
@@ -160,7 +199,9 @@ def measure_block(case, fpfs_settings, seed):
     logging.disable(logging.NOTSET if case.noisy else logging.WARNING)
     block, results = Block(case, seed), defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
-        catalogs = [our_rows(block, block.stamps(index), Path(folder)) for index in range(len(SHEARS))]
+        catalogs = [
+            our_rows(case, block, block.stamps(index), Path(folder)) for index in range(len(DIRECTIONS))
+        ]
     kept = np.mean([rows["CAL_FLAGS"] == 0 for rows in catalogs])
     if case.masked and not case.noisy:
         flag_broken_rings(catalogs)
@@ -212,9 +253,10 @@ def main():
             values = {name: np.array([block[name] for block in blocks]) for name in blocks[0]}
             stats = {n: (v.mean(axis=0), v.std(axis=0, ddof=1) / np.sqrt(len(v))) for n, v in values.items()}
             met = meets_targets(case, *stats[CALIBRATED])
-            count = len(SHEARS) * case.blocks * case.rings * 4 * case.repeats
+            count = len(DIRECTIONS) * case.blocks * case.rings * 4 * case.repeats
             row = case.title, f"{count:,}", cells(*stats[CALIBRATED]), "met" if met else "MISSED"
-            others = f"{stats[QUADRUPOLE][0][:2].mean():+.2f}", f"{stats[CALIBRATED][0][5]:.1%}"
+            of_g = f"{stats[QUADRUPOLE][0][:2].mean():+.2f}" if QUADRUPOLE in stats else ""
+            others = of_g, f"{stats[CALIBRATED][0][5]:.1%}"
             print("|", " | ".join(row + others), "|", flush=True)
             passed &= met
             if case.with_peers:

@@ -3,6 +3,7 @@
 A block is one sky, and the same with each group turned by 90 degrees. Each is seen at shears of +-0.02, along
 g1 or g2, and under some noise and its negative. Only the deconvolution is switched off, as it has no part in
 the shear. Errors come from the scatter between patches. A missed target gives exit status 1.
+A case's plan, with its learned weights, is tuned on other images. Each bare image is tuned on itself.
 """
 
 import os
@@ -15,6 +16,7 @@ import sys
 import tempfile
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -22,15 +24,26 @@ from typing import NamedTuple
 
 import field_peers
 import field_sky as sky
+import galsim_sky
 import numpy as np
 
 import shapedecon
+from shapedecon.outputs.plan import read_plan, write_plan
+from shapedecon.shear_noise import SHAPE_NOISE
 from shapedecon.simulation.field import PIXEL, Field
 from shapedecon.survey.resources import default_workers
+from shapedecon.survey.run import measure, tune
 
 SHEAR = 0.02
 PATCHES = 8  # along each side of an image
-OURS = "shapedecon --detect"
+OURS, FIXED, ANACAL = "shapedecon --detect", "shapedecon, fixed weights", "AnaCal"
+SAME = f"{OURS}, on the same"
+TUNING_IMAGES = 6
+NEIGHBOURHOOD = (
+    128  # pixels over which shapes are summed before they are squared, since neighbours see each other
+)
+LEAST_GAIN = 1.35  # of the effective density, over AnaCal's
+KEYS = ("detection.enabled=true", "deconvolution.enabled=false", "model.enabled=false")
 SATURATION = 4000.0
 
 
@@ -45,6 +58,27 @@ class Target(NamedTuple):
         return abs(values[0]) < self.m and errors[0] < self.m_error and c_is_small
 
 
+class Result(NamedTuple):
+    values: np.ndarray
+    errors: np.ndarray
+    rows: float
+    density: float
+    effective: float
+    effective_error: float
+
+    def cells(self):
+        units = (1e-3, 1e-4, 1e-4)
+        biases = [
+            f"{v / u:+.1f} ± {e / u:.1f}" for v, e, u in zip(self.values, self.errors, units, strict=True)
+        ]
+        return [
+            f"{self.rows:,.0f}",
+            f"{self.density:.1f}",
+            f"{self.effective:.1f} ± {self.effective_error:.1f}",
+            *biases,
+        ]
+
+
 class Case(NamedTuple):
     title: str
     telescope: sky.Telescope
@@ -56,6 +90,8 @@ class Case(NamedTuple):
     bare: bool = False
     noise_draws: int = 1  # each with its negative
     peer_blocks: int = 0
+    correlated: bool = False
+    shear: float = SHEAR
 
 
 _TURN = np.radians(30)
@@ -81,6 +117,13 @@ CASES = [
         bare=True,
     ),
     Case(
+        "correlated noise, measured on the sky",
+        sky.Telescope(("Moffat",)),
+        blocks=20,
+        target=Target(3e-3, 1.5e-3, 1e-4, 2),
+        correlated=True,
+    ),
+    Case(
         "galaxies drawn by GalSim",
         sky.GalSimTelescope(("Moffat",)),
         blocks=6,
@@ -91,22 +134,51 @@ CASES = [
 ]
 
 
-def patch_sums(side, x, y, e1, e2, r1, r2):
-    """The sums of e1, e2, R11 and R22, and the count, in each patch."""
-    patches = (
-        np.clip(y * PATCHES // side, 0, PATCHES - 1) * PATCHES + np.clip(x * PATCHES // side, 0, PATCHES - 1)
-    ).astype(int)
-    return np.array([np.bincount(patches, values, PATCHES**2) for values in (e1, e2, r1, r2, None)], float)
-
-
-def our_shears(folder, seed, psf, *settings):
-    config = shapedecon.load_config(overrides=["deconvolution.enabled=false", f"seed={seed}", *settings])
-    shapedecon.run(
-        [folder / "image.fits"], psf, output=folder / "out.fits", config=config, workers=1, force=True
+def patch_sums(side, shear, x, y, e1, e2, r1, r2):
+    """The sums of e1, e2, R11 and R22, the count, and the variance of a component's sum, in each patch."""
+    count, each = side // NEIGHBOURHOOD, side // NEIGHBOURHOOD // PATCHES
+    row, column = (np.clip(axis // NEIGHBOURHOOD, 0, count - 1).astype(int) for axis in (y, x))
+    sums = np.array(
+        [np.bincount(row * count + column, values, count**2) for values in (e1, e2, r1, r2, None)]
     )
-    catalog = shapedecon.read_catalog(folder / "out.fits")
-    rows = catalog.rows[catalog.rows["CAL_FLAGS"] == 0]
+    variance = ((sums[:2] - np.array(shear)[:, None] * sums[2:4]) ** 2).mean(axis=0)
+    return (
+        np.vstack([sums, variance]).reshape(6, PATCHES, each, PATCHES, each).sum(axis=(2, 4)).reshape(6, -1)
+    )
+
+
+def our_shears(folder, seed, psf, *settings, plan=None):
+    """With a `plan`, the image is measured by that and not tuned on."""
+    image, options = folder / "image.fits", {"output": folder / "out.fits", "workers": 1, "force": True}
+    if plan is None:
+        shapedecon.run(
+            [image], psf, config=shapedecon.load_config(overrides=[f"seed={seed}", *settings]), **options
+        )
+    else:
+        choices = replace(plan.choices, config=replace(plan.choices.config, seed=seed))
+        write_plan(folder / "plan.yaml", replace(plan, choices=choices))
+        measure([image], psf, plan=folder / "plan.yaml", **options)
+    rows = shapedecon.read_catalog(options["output"]).rows
+    rows = rows[rows["CAL_FLAGS"] == 0]
     return [rows[name] for name in ("X_IMAGE", "Y_IMAGE", "CAL_E1", "CAL_E2", "CAL_R11", "CAL_R22")]
+
+
+def tuned_plan(case):
+    """From other images of the same kind. Galaxies from the quick simulator will do for that."""
+    logging.disable(logging.WARNING)
+    rng, telescope = np.random.default_rng(1), sky.Telescope(case.telescope.psfs, case.telescope.jacobian)
+    with tempfile.TemporaryDirectory() as name:
+        images = [Path(name, f"{number}.fits") for number in range(TUNING_IMAGES)]
+        for number, path in enumerate(images):
+            conditions = Conditions(case, rng)
+            field = Field(case.side, (0.0, 0.0), stars=conditions.stars, seed=2 * 10**6 + number)
+            conditions.write(path, telescope.draw(field, conditions.bright_stars), conditions.noise(rng))
+        telescope.write_psf(Path(name, "psf.fits"), case.side)
+        config, output = shapedecon.load_config(overrides=KEYS), Path(name, "plan.yaml")
+        tune(images, Path(name, "psf.fits"), output=output, config=config, workers=1)
+        plan = read_plan(output)
+    assert plan.choices.weights.kind == "learned"
+    return plan
 
 
 class Conditions:
@@ -115,6 +187,7 @@ class Conditions:
     def __init__(self, case, rng):
         side, self.case = case.side, case
         self.rms, self.light, self.weights, self.bright_stars = sky.NOISE, 0.0, None, ()
+        self.stars = case.stars / (side * PIXEL / 60) ** 2
         if case.hard:
             self.rms, self.light = sky.uneven_depth(rng, side), sky.trail(rng, side)
             self.weights = self.rms**-2 * ~sky.bad_pixels(rng, side)
@@ -122,6 +195,11 @@ class Conditions:
         if case.bare:
             y, x = np.ogrid[:side, :side]
             self.light = (500 + 4 * x / side + 2 * np.sin(5 * y / side + rng.uniform(0, 7))).astype("f4")
+
+    def noise(self, rng):
+        white = rng.standard_normal((self.case.side,) * 2, dtype="f4")
+        # As deep under a galaxy as the white noise is.
+        return galsim_sky.correlated(white) / galsim_sky.NOISE_KERNEL.sum() if self.case.correlated else white
 
     def write(self, path, sources, noise):
         image, telescope = sources + self.light + self.rms * noise, self.case.telescope
@@ -133,51 +211,72 @@ class Conditions:
         return image
 
 
-def measure_block(case, anacal_settings, first_seed, number):
+def measure_block(case, plan, anacal_settings, first_seed, number):
     """For each estimator, the sums [shear's sign, quantity, patch], with the sheared component first."""
     logging.disable(logging.WARNING)
     seed, side, component = first_seed + number, case.side, number % 2
     rng = np.random.default_rng([seed, *case.title.encode()])
-    sums = defaultdict(lambda: np.zeros((2, 5, PATCHES**2)))
-    conditions, stars = Conditions(case, rng), case.stars / (side * PIXEL / 60) ** 2
+    sums = defaultdict(lambda: np.zeros((2, 6, PATCHES**2)))
+    conditions = Conditions(case, rng)
     with tempfile.TemporaryDirectory() as name:
         folder, psf = Path(name), None if case.bare else Path(name, "psf.fits")
         case.telescope.write_psf(folder / "psf.fits", side)
         for turned in (False, True):
-            shears = [tuple(sign * SHEAR * np.eye(2)[component]) for sign in (1, -1)]
-            fields = (Field(side, shear, stars=stars, seed=seed, turned=turned) for shear in shears)
+            shears = [tuple(sign * case.shear * np.eye(2)[component]) for sign in (1, -1)]
+            fields = (
+                Field(side, shear, stars=conditions.stars, seed=seed, turned=turned) for shear in shears
+            )
             skies = [case.telescope.draw(field, conditions.bright_stars) for field in fields]
             for _ in range(case.noise_draws):
-                noise, draw = rng.standard_normal((side, side), dtype="f4"), int(rng.integers(2**62))
+                noise, draw = conditions.noise(rng), int(rng.integers(2**62))
                 for factor, sign in product((1, -1), (0, 1)):
                     image = conditions.write(folder / "image.fits", skies[sign], factor * noise)
-                    found = {OURS: our_shears(folder, draw, psf, "detection.enabled=true")}
+                    found = {OURS: our_shears(folder, draw, psf, *KEYS, plan=plan)}
                     if number < case.peer_blocks:
-                        found["AnaCal"] = field_peers.anacal_shears(
+                        found[SAME] = found[OURS]
+                        found[FIXED] = our_shears(folder, draw, psf, *KEYS, "calibration.weights=fixed")
+                    if number < case.peer_blocks and anacal_settings:
+                        found[ANACAL] = field_peers.anacal_shears(
                             image, case.telescope.psfs[0], draw, anacal_settings
                         )
                         settings = field_peers.write_sep_catalog(image, folder / "sep.fits")
-                        found["shapedecon on sep's detections"] = our_shears(folder, draw, psf, *settings)
-                        found[f"{OURS}, on the same"] = found[OURS]
+                        found["shapedecon on sep's detections"] = our_shears(
+                            folder, draw, psf, *KEYS[1:], *settings
+                        )
                     for estimator, columns in found.items():
-                        sums[estimator][sign] += patch_sums(side, *columns)
+                        sums[estimator][sign] += patch_sums(side, shears[sign], *columns)
     return component, dict(sums)
 
 
 def summarise(case, blocks):
-    """m, c1 and c2 with their errors, and the rows of one image a square arcminute."""
+    """m, c1 and c2 with their errors; all rows; and the rows and effective galaxies a square arcminute."""
     components = np.repeat([component for component, _ in blocks], PATCHES**2)
     sums, patches = np.concatenate([each for _, each in blocks], axis=2), np.arange(len(components))
     responses, shapes = sums[:, 2:4].mean(axis=0), sums[:, :2]
     along = responses[components, patches]
-    tops = [(shapes[0] - shapes[1])[components, patches] / (2 * SHEAR) - along, *shapes.mean(axis=0)]
+    tops = [(shapes[0] - shapes[1])[components, patches] / (2 * case.shear) - along, *shapes.mean(axis=0)]
     tops, bottoms = np.array(tops), np.array([along, *responses])
     values = tops.sum(axis=1) / bottoms.sum(axis=1)
     errors = (
         (tops - values[:, None] * bottoms).std(axis=1, ddof=1) / bottoms.mean(axis=1) / np.sqrt(len(patches))
     )
-    images = 8 * case.noise_draws * len(blocks)
-    return values, errors, sums[:, 4].sum(), sums[:, 4].sum() / images / (case.side * PIXEL / 60) ** 2
+    area = 8 * case.noise_draws * len(blocks) * (case.side * PIXEL / 60) ** 2
+    response, variance = sums[:, 2:4].sum(axis=(0, 1)) / 2, sums[:, 5].sum(axis=0)
+    effective = SHAPE_NOISE**2 * response.sum() ** 2 / variance.sum() / area
+    error = effective * np.linalg.norm(
+        2 * response / response.sum() - variance / variance.sum() - 1 / len(patches)
+    )
+    return Result(values, errors, sums[:, 4].sum(), sums[:, 4].sum() / area, effective, error)
+
+
+def results_of(case, blocks):
+    """By estimator."""
+    return {
+        estimator: summarise(
+            case, [(component, sums[estimator]) for component, sums in blocks if estimator in sums]
+        )
+        for estimator in blocks[0][1]
+    }
 
 
 def main():
@@ -191,34 +290,27 @@ def main():
     cases = [case for case in CASES if arguments.only in case.title]
     if not cases:
         sys.exit(f"No case's title holds {arguments.only!r}.")
-    print("| case | estimator | rows | a square arcminute | m / 1e-3 | c1 / 1e-4 | c2 / 1e-4 | target |")
-    print(f"|{'---|' * 8}", flush=True)
+    biases = "m / 1e-3 | c1 / 1e-4 | c2 / 1e-4"
+    print(f"| case | estimator | rows | a square arcminute | effective | {biases} | target |")
+    print(f"|{'---|' * 9}", flush=True)
     with ProcessPoolExecutor(arguments.workers) as pool:
         for case in cases:
             case = case._replace(
                 peer_blocks=0 if arguments.no_peers else round(arguments.share * case.peer_blocks)
             )
             settings = field_peers.tuned_anacal(case.telescope) if case.peer_blocks else None
-            task = partial(measure_block, case, settings, 1000 * arguments.seed)
-            blocks = list(pool.map(task, range(round(arguments.share * case.blocks))))
-            for estimator in blocks[0][1]:
-                own = [(component, sums[estimator]) for component, sums in blocks if estimator in sums]
-                values, errors, rows, density = summarise(case, own)
-                met = case.target.is_met(values, errors)
-                passed &= met or estimator != OURS
-                cells = [
-                    f"{v / u:+.1f} ± {e / u:.1f}"
-                    for v, e, u in zip(values, errors, (1e-3, 1e-4, 1e-4), strict=True)
-                ]
+            plan = None if case.bare else tuned_plan(case)
+            task = partial(measure_block, case, plan, settings, 1000 * arguments.seed)
+            results = results_of(case, list(pool.map(task, range(round(arguments.share * case.blocks)))))
+            met = case.target.is_met(results[OURS].values, results[OURS].errors)
+            passed &= met
+            for estimator, result in results.items():
                 verdict = ("met" if met else "MISSED") if estimator == OURS else ""
-                print(
-                    "|",
-                    " | ".join([case.title, estimator, f"{rows:,.0f}", f"{density:.1f}", *cells, verdict]),
-                    "|",
-                    flush=True,
-                )
+                print("|", " | ".join([case.title, estimator, *result.cells(), verdict]), "|", flush=True)
             if settings:
-                print(f"\nAnaCal's settings: {settings}\n")
+                gain = results[SAME].effective / results[ANACAL].effective
+                passed &= gain >= LEAST_GAIN
+                print(f"\nAnaCal's settings: {settings}\nEffective density: {gain:.2f} times its.\n")
     print("\nAll targets are met." if passed else "\nA target is MISSED.")
     sys.exit(not passed)
 

@@ -122,7 +122,7 @@ def _build(section: Any, values: Mapping[str, Any], source: Source, prefix: str 
             arguments[name] = anchored(value) if is_path else value
     # A section checks its keys against each other in __post_init__.
     try:
-        return section(**arguments)
+        return section(**getattr(section, "with_implied", dict)(arguments))
     except ConfigError as error:
         raise ConfigError(f"{source}: {error.source}", error.cause, error.remedy) from None
     except ValueError as error:

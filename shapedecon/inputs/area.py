@@ -1,13 +1,16 @@
 """The part of an image that its tile owns, so that tiles which overlap count nothing twice."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 from shapedecon.errors import InputError
-from shapedecon.inputs.cells import CellGrid
+from shapedecon.inputs.cells import Box, CellGrid
 from shapedecon.inputs.exposure import Exposure
 from shapedecon.records import Floats, Integers, Objects
 
+_STRIDE = 7  # pixels between the points at which a border is looked for
 _SPARE = 0.1  # of a cell's extent on the sky, for the curvature of its sides
 
 
@@ -30,6 +33,19 @@ class Area:
             inside &= self._from_first_ra(objects.ra) < self._ra_span
             inside &= (objects.dec >= self._sky[2]) & (objects.dec < self._sky[3])
         return inside
+
+    def covered(self, has_data: NDArray[np.bool_], corner: Box) -> float:
+        """The square arcminutes that it owns of these pixels; NaN without a celestial WCS."""
+        if self._wcs is None or self._wcs.name == "affine":
+            return math.nan
+        rows, columns = (_STRIDE * axis for axis in np.nonzero(has_data[::_STRIDE, ::_STRIDE]))
+        if not len(rows):
+            return 0.0
+        x, y = (columns + corner.left + 1).astype(float), (rows + corner.bottom + 1).astype(float)
+        ra, dec = self._wcs.to_sky(x, y) if self._sky else (None, None)
+        share = self.owns(Objects.create(rows, image_x=x, image_y=y, ra=ra, dec=dec)).mean()
+        pixel = abs(np.linalg.det(self._wcs.jacobians(x.mean(keepdims=True), y.mean(keepdims=True))[0]))
+        return float(share * np.count_nonzero(has_data) * pixel / 3600)
 
     def cells_of(self, grid: CellGrid) -> Integers:
         """The cells that may hold a part of it."""

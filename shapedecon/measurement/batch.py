@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from shapedecon.flags import CalFlag, Flag, Warn
 from shapedecon.jit import kernel
-from shapedecon.measurement.calibration.galaxy import calibrate
+from shapedecon.measurement.calibration.galaxy import find_stamp_peaks
 from shapedecon.measurement.calibration.noise import mix
 from shapedecon.measurement.calibration.weight import Weighting
 from shapedecon.measurement.calibration.window import make_window, no_window
@@ -51,7 +51,6 @@ class Options(NamedTuple):
     calibrate: bool
     window_scale: float
     weighting: Weighting
-    draws: int
     seed: np.uint64
     correlation: Floats  # empty for independent pixels
     gain: float  # infinite if unknown
@@ -67,8 +66,9 @@ def measure_batch(
     rows: Table,
     coeffs: Floats,
     errors: Floats,
+    peaks: Table,
 ) -> None:
-    """Fill `rows`, `coeffs` and `errors`, which arrive as NaN."""
+    """Fill `rows`, `coeffs` and `errors`, which arrive as NaN, and each object's row of `peaks`."""
     psf_row, frame = -1, PIXEL_FRAME
     psf = load_psf(table, psf_row)
     convolver = convolver_for(psf.square, psf.beta, store)
@@ -116,6 +116,6 @@ def measure_batch(
                 window_for = (psf_row, frame.stretch, frame.skew)
                 window = make_window(psf.image, options.window_scale, frame, options.correlation)
             key = mix(mix(options.seed, np.uint64(0)), inputs.keys[index])
-            calibrate(
-                stamp, source, x, y, psf.image, window, frame, options.weighting, options.draws, key, row
+            row.CAL_FLAGS = find_stamp_peaks(
+                stamp, source, x, y, psf.image, window, frame, options.weighting, key, peaks[index]
             )

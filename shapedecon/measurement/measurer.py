@@ -1,7 +1,7 @@
 """The plain Python face of the compiled measurement."""
 
 import hashlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,15 +14,16 @@ from shapedecon.flags import CalFlag, Flag
 from shapedecon.jit.blas import one_blas_thread
 from shapedecon.limits import MAX_GALAXY_ORDER
 from shapedecon.measurement.batch import Inputs, Options, measure_batch
-from shapedecon.measurement.calibration.weight import weighting_from
+from shapedecon.measurement.calibration.estimator import store_estimates
+from shapedecon.measurement.calibration.peak_table import PEAK
+from shapedecon.measurement.calibration.shapes import ShapeEstimator
 from shapedecon.measurement.deconvolution.order_choice import fit_options
 from shapedecon.measurement.deconvolution.store import empty_store
-from shapedecon.measurement.detection.objects import OBJECT, store_objects
 from shapedecon.measurement.psf_arrays import psf_table
 from shapedecon.measurement.psf_table import load_psf
 from shapedecon.measurement.setup import Setup
 from shapedecon.methods import METHODS
-from shapedecon.records import Floats, PsfBatch, StampBatch, Table
+from shapedecon.records import Floats, Integers, PsfBatch, StampBatch, Table
 
 _NOT_MEASURED = ("ID", "MAG", "RA", "DEC", "TILE", "BIN", "X_IMAGE", "Y_IMAGE", *COEFFICIENT_COLUMNS)
 _MEASURED = np.dtype([(c.name, c.dtype) for c in CATALOG_COLUMNS if c.name not in _NOT_MEASURED], align=True)
@@ -40,19 +41,29 @@ def _blank_row() -> Table:
 _BLANK_ROW = _blank_row()
 
 
+class _Pass(NamedTuple):
+    """What the compiled pass over a batch leaves."""
+
+    rows: Table
+    coeffs: Floats
+    errors: Floats
+    peaks: Table
+    jacobians: Floats
+
+
 class Measurer:
     """Measures batches. A row depends only on its own stamp, PSF and ID, the configuration and the setup."""
 
     def __init__(self, config: Config, setup: Setup) -> None:
         self._setup, self._method = setup, METHODS[config.method]
-        self._store = empty_store()
+        self._store, self._draws = empty_store(), config.calibration.noise_draws
+        self.estimator = ShapeEstimator(config.calibration, setup.weights)
         self._options = Options(
             deconvolve=config.deconvolution.enabled,
             fit=fit_options(config),
             calibrate=config.calibration.enabled,
             window_scale=float(setup.window_sigma),
-            weighting=weighting_from(config.calibration),
-            draws=config.calibration.noise_draws,
+            weighting=self.estimator.weighting,
             seed=np.uint64(config.seed),
             correlation=setup.correlation_image(),
             gain=float(config.noise.gain or np.inf),
@@ -78,6 +89,11 @@ class Measurer:
         rows = self.measure(stamps, no_psfs, 2, np.inf, width_order=2, calibrate=False, deconvolve=False)
         return rows["SNR"].astype(float), rows["SIZE"].astype(float)
 
+    def peaks(self, stamps: StampBatch, psfs: PsfBatch) -> tuple[Table, Integers]:
+        """For `ShapeEstimator`: their peaks, and each object's own group, or -1 if it is flagged."""
+        done = self._run(stamps, psfs, 2, np.inf, 2, self._options._replace(deconvolve=False))
+        return done.peaks, np.where(done.rows["CAL_FLAGS"], -1, np.arange(len(stamps)))
+
     def measure(
         self,
         stamps: StampBatch,
@@ -94,6 +110,42 @@ class Measurer:
 
         The calibrated shear of `detected` objects is theirs, and is not measured on the stamps.
         """
+        count, objects = len(stamps), stamps.objects
+        options = self._options._replace(
+            calibrate=calibrate and self._options.calibrate and detected is None,
+            deconvolve=deconvolve and self._options.deconvolve,
+        )
+        measured, coeffs, errors, peaks, jacobians = self._run(
+            stamps, psfs, orders, alpha_max, width_order, options
+        )
+        if not self._options.deconvolve:
+            measured["FLAGS"] = (measured["FLAGS"] if detected is None else 0) | Flag.DISABLED
+        if options.calibrate:
+            store_estimates(self.estimator.estimates(peaks, count), jacobians, measured)
+        if detected is not None:
+            measured["CAL_FLAGS"] = detected["flags"] | (0 if self._options.calibrate else CalFlag.DISABLED)
+            store_estimates(_floats(detected["estimate"]), jacobians, measured)
+            measured["NOISE"] = np.where(np.isnan(measured["NOISE"]), objects.noise, measured["NOISE"])
+        # Only a method that takes its order from the PSF can outgrow the columns.
+        measured["FLAGS"][measured["NMAX_F"] > width_order] |= Flag.NO_PSF
+
+        rows = np.zeros(count, catalog_dtype(width_order, objects.ids.dtype))
+        for name in _MEASURED.names or ():
+            rows[name] = measured[name]
+        rows["ID"], rows["MAG"], rows["RA"], rows["DEC"] = objects.ids, objects.mag, objects.ra, objects.dec
+        rows["X_IMAGE"], rows["Y_IMAGE"] = objects.image_x, objects.image_y
+        rows["COEFFS"], rows["COEFFS_ERR"] = coeffs, errors
+        return rows
+
+    def _run(
+        self,
+        stamps: StampBatch,
+        psfs: PsfBatch,
+        orders: ArrayLike,
+        alpha_max: ArrayLike,
+        width_order: int,
+        options: Options,
+    ) -> _Pass:
         count, objects = len(stamps), stamps.objects
         table, psf_rows = psf_table(psfs, self._setup.psf_order, self._setup.psf_scale_ratio)
         inputs = Inputs(
@@ -112,31 +164,13 @@ class Measurer:
             np.full(count, alpha_max, dtype=np.float64),
         )
         _check_sizes(inputs)
-        options = self._options._replace(
-            calibrate=calibrate and self._options.calibrate and detected is None,
-            deconvolve=deconvolve and self._options.deconvolve,
-        )
         measured = np.repeat(_BLANK_ROW, count).view((np.record, _MEASURED))
         coeffs, errors = np.full((2, count, mode_count(width_order)), np.nan)
+        peaks = np.zeros((count, 2 * self._draws * options.calibrate), PEAK)
+        peaks["owner"] = np.arange(count)[:, None]
         with one_blas_thread():
-            measure_batch(inputs, table, options, self._store, measured, coeffs, errors)
-        if not self._options.deconvolve:
-            measured["FLAGS"] = (measured["FLAGS"] if detected is None else 0) | Flag.DISABLED
-        if detected is not None:
-            found = detected.astype((np.record, OBJECT))
-            found["flags"] |= 0 if self._options.calibrate else CalFlag.DISABLED
-            store_objects(found, inputs.jacobians, measured)
-            measured["NOISE"] = np.where(np.isnan(measured["NOISE"]), objects.noise, measured["NOISE"])
-        # Only a method that takes its order from the PSF can outgrow the columns.
-        measured["FLAGS"][measured["NMAX_F"] > width_order] |= Flag.NO_PSF
-
-        rows = np.zeros(count, catalog_dtype(width_order, objects.ids.dtype))
-        for name in _MEASURED.names or ():
-            rows[name] = measured[name]
-        rows["ID"], rows["MAG"], rows["RA"], rows["DEC"] = objects.ids, objects.mag, objects.ra, objects.dec
-        rows["X_IMAGE"], rows["Y_IMAGE"] = objects.image_x, objects.image_y
-        rows["COEFFS"], rows["COEFFS_ERR"] = coeffs, errors
-        return rows
+            measure_batch(inputs, table, options, self._store, measured, coeffs, errors, peaks)
+        return _Pass(measured, coeffs, errors, peaks.ravel(), inputs.jacobians)
 
 
 def _floats(values: NDArray[Any]) -> Floats:

@@ -10,7 +10,13 @@ from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
 from shapedecon.limits import MAX_CORRELATION_LAG, MAX_PSF_ORDER
 from shapedecon.measurement import correlation as noise_correlation
-from shapedecon.measurement.calibration.choice import DETECTION_RATIO, STAMP_RATIO, choose_window
+from shapedecon.measurement.calibration.choice import (
+    DETECTION_RATIO,
+    STAMP_RATIO,
+    choose_window,
+    order_despite_wings,
+)
+from shapedecon.measurement.calibration.learning import TermWeights, built_in_weights
 from shapedecon.measurement.noise_check import noise_warnings
 from shapedecon.measurement.psf_choice import choose_psf_model, model_only_warnings, sample_psfs
 from shapedecon.records import Floats, PsfBatch, StampBatch
@@ -23,6 +29,7 @@ class Setup:
     window_sigma: float  # pixels
     noise_correlation: tuple[tuple[float, ...], ...] = ()  # covariance over the stated variance, centred
     warnings: tuple[str, ...] = ()
+    weights: TermWeights | None = None  # of the calibrated shear's terms; None for fixed ones
 
     def correlation_image(self) -> Floats:
         side = len(self.noise_correlation)
@@ -35,6 +42,7 @@ class Setup:
             "window_sigma": self.window_sigma,
             "noise_correlation": [list(row) for row in self.noise_correlation],
             "warnings": list(self.warnings),
+            **({"weights": self.weights.to_dict()} if self.weights else {}),
         }
 
     @classmethod
@@ -46,6 +54,7 @@ class Setup:
             float(values["window_sigma"]),
             tuple(tuple(map(float, row)) for row in values["noise_correlation"]),
             tuple(map(str, values["warnings"])),
+            TermWeights.from_dict(values["weights"]) if "weights" in values else None,
         )
         if not (0 <= setup.psf_order <= MAX_PSF_ORDER and 0 < setup.psf_scale_ratio < 100):
             raise ValueError("psf_order or psf_scale_ratio is out of range")
@@ -91,4 +100,8 @@ def choose_setup(
         warnings += window_warnings + model_only_warnings([batch for _, batch in samples], psf_from_stars)
     warnings += noise_warnings((stamps for stamps, _ in samples), config.noise)
     lags = tuple(tuple(float(f"{value:.6g}") for value in row) for row in covariance.round(9))
-    return Setup(order, round(ratio, 4), sigma, lags, tuple(warnings))
+    weights = None
+    if config.calibration.weights == "tuned":
+        highest = order_despite_wings([psf for psf, _ in psfs], sigma)
+        weights = built_in_weights(config.detection.enabled).up_to(highest)
+    return Setup(order, round(ratio, 4), sigma, lags, tuple(warnings), weights)

@@ -1,9 +1,10 @@
 """Reading a catalogue, or a part of one."""
 
 import json
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,7 @@ from shapedecon.outputs.plan import Choices, choices_from_dict
 from shapedecon.outputs.table_writer import decode_text, make_table
 from shapedecon.psf_field import PsfField
 from shapedecon.records import Table
+from shapedecon.shear_noise import ShearNoise
 
 BLOCK_ROWS = 8192
 
@@ -51,6 +53,7 @@ class Catalog:
     bits: Table
     notes: tuple[Note, ...]
     provenance: Provenance
+    shear_noise: ShearNoise = field(default_factory=ShearNoise)
 
     @property
     def config(self) -> Config:
@@ -84,7 +87,9 @@ def read_catalog(path: PathName, columns: Iterable[str] | None = None) -> Catalo
         rows = np.empty(len(table), []) if names == [] else _decoded(table.read(columns=names))
         bins, inputs, bits, notes = (read_table(file, name) for name in ("BINS", "INPUTS", "BITS", "NOTES"))
         sentences = tuple(Note(*note) for note in notes.tolist())
-        return Catalog(Path(path), rows, bins, inputs, bits, sentences, read_provenance(file))
+        return Catalog(
+            Path(path), rows, bins, inputs, bits, sentences, read_provenance(file), _shear_noise(file)
+        )
 
 
 def iter_rows(path: PathName, columns: Iterable[str] | None = None) -> Iterator[Table]:
@@ -151,7 +156,8 @@ def read_provenance(file: FitsFile, choices: Choices | None = None) -> Provenanc
         files[tile_row].append(FileState(*state))
     pieces, psfs = [], _fitted_psfs(file)
     for row, entry in enumerate(read_table(file, "INPUTS").tolist()):
-        stamps, psf, settings, objects, first, count, plan_row, notes, *cells = entry
+        stamps, psf, settings, objects, first, count, plan_row, notes, *later = entry
+        cells, area = later[:3], later[3] if len(later) > 3 else math.nan
         try:
             tile = Tile(stamps, psf or None, dict(json.loads(settings)))
         except (TypeError, ValueError):
@@ -160,7 +166,7 @@ def read_provenance(file: FitsFile, choices: Choices | None = None) -> Provenanc
         found = count if any(cells) else None
         objects, first, count = cells if any(cells) else (objects, first, count)
         span = objects, first, first + count
-        pieces.append(Piece(tile, plan_row, *span, tuple(files[row]), sentences, found, psfs.get(row)))
+        pieces.append(Piece(tile, plan_row, *span, tuple(files[row]), sentences, found, psfs.get(row), area))
     return Provenance(
         header.text("CREATOR").removeprefix("shapedecon "),
         header.text("FINGERPR"),
@@ -181,6 +187,11 @@ def _fitted_psfs(file: FitsFile) -> dict[int, PsfField]:
         own = stars[slice(*np.searchsorted(stars["TILE"], [tile, tile + 1]))][[c.name for c in STAR_COLUMNS]]
         psfs[tile] = PsfField(beta, coeffs, tuple(zero), tuple(scale), residual, own)
     return psfs
+
+
+def _shear_noise(file: FitsFile) -> ShearNoise:
+    rows = read_table(file, "SHEAR_NOISE").tolist() if version_of(file) >= 3 else []
+    return ShearNoise(*(value if math.isfinite(value) else None for row in rows[:1] for value in row))
 
 
 def _decoded(table: Table) -> Table:

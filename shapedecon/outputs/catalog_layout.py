@@ -1,5 +1,6 @@
 """The HDUs of a catalogue besides its rows, declared once for the writer, the reader and the manual."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from shapedecon.outputs.plan import Choices
 from shapedecon.psf_field import PsfField
 
 FORMAT_NAME = "shapedecon catalog"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 BIT_COLUMNS = {"FLAGS": Flag, "WARNINGS": Warn, "CAL_FLAGS": CalFlag}
 
@@ -56,6 +57,9 @@ TABLES = {
         Column("CELLS", "i8", "with detection, the cells of the input; else 0", since=2),
         Column("FIRST_CELL", "i8", "0-based number of the first one in this file", since=2),
         Column("CELL_COUNT", "i8", "how many are in this file", since=2),
+        Column(
+            "AREA", "f8", "with detection and a WCS, what it owns of pixels with data; else NaN", "arcmin2", 3
+        ),
     ),
     "FILES": (
         Column("TILE", "i4", "0-based row of INPUTS"),
@@ -93,6 +97,18 @@ TABLES = {
         Column("TILE", "i4", "0-based row of INPUTS", since=2),
         *(c._replace(since=2) for c in STAR_COLUMNS),
     ),
+    "SHEAR_NOISE": (
+        Column(
+            "PER_GALAXY",
+            "f8",
+            "error of one component of the mean shear, times the root of the rows",
+            since=3,
+        ),
+        Column("AREA", "f8", "sum of AREA in INPUTS, if all their cells are in this file", "arcmin2", 3),
+        Column(
+            "EFFECTIVE_DENSITY", "f8", "galaxies of shear noise 0.26 that would do as well", "arcmin-2", 3
+        ),
+    ),
 }
 
 
@@ -123,6 +139,7 @@ class Piece:
     notes: tuple[str, ...]
     found: int | None = None  # the objects in those cells
     psf: PsfField | None = field(default=None, compare=False)  # fitted to the tile's stars
+    area: float = field(default=math.nan, compare=False)  # of the whole tile, in square arcminutes
 
     @property
     def rows(self) -> int:
@@ -139,6 +156,11 @@ class Provenance:
     plan_size: int
     choices: Choices
     pieces: tuple[Piece, ...]
+
+    @property
+    def area(self) -> float:
+        """In square arcminutes; NaN unless it is known for all rows."""
+        return sum(p.area if p.stop - p.start == p.objects else math.nan for p in self.pieces)
 
     @property
     def complete(self) -> bool:

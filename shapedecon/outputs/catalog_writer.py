@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import astuple
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -23,6 +24,7 @@ from shapedecon.outputs.plan import Bin, choices_to_dict, plan_yaml
 from shapedecon.outputs.table_writer import Card, encode_text, make_table, write_primary, write_table
 from shapedecon.psf_field import PsfField
 from shapedecon.records import Table
+from shapedecon.shear_noise import NoiseTally
 
 _ORDER_SLOTS = MAX_GALAXY_ORDER + 3  # NMAX_SIG reaches two above a bin's order
 
@@ -30,7 +32,8 @@ _ORDER_SLOTS = MAX_GALAXY_ORDER + 3  # NMAX_SIG reaches two above a bin's order
 class Tally:
     """Counts of the rows that have passed."""
 
-    def __init__(self, bin_count: int) -> None:
+    def __init__(self, bin_count: int, detection: bool = False) -> None:
+        self.noise = NoiseTally(by_patch=detection)
         self.by_bin = np.zeros((3, bin_count), np.int64)  # all, usable, calibrated
         self._by_value = {name: np.zeros(2 * max(bits), np.int64) for name, bits in BIT_COLUMNS.items()}
 
@@ -42,6 +45,7 @@ class Tally:
             self.by_bin += [np.bincount(some, minlength=self.by_bin.shape[1]) for some in chosen]
             for name, counts in self._by_value.items():
                 counts += np.bincount(values[name], minlength=len(counts))
+            self.noise.add(rows)
             yield rows
 
     def with_bit(self, column: str, bit: int) -> int:
@@ -63,7 +67,7 @@ def write_catalog(
     `model_orders` is each bin's NMAX_F. `notes` is called once all rows have passed.
     """
     choices = provenance.choices
-    tally = Tally(len(choices.bins))
+    tally = Tally(len(choices.bins), choices.config.detection.enabled)
     cards = _header_cards(provenance)
     plan = choices_to_dict(choices)
     config = plan.pop("config")
@@ -82,6 +86,8 @@ def write_catalog(
         _write_small(file, "PSFS", _psf_rows(fitted))
         stars = ((row, psf.stars) for row, psf in fitted.items() if psf.stars is not None)
         _write_small(file, "STARS", ((row, *star) for row, table in stars for star in table.tolist()))
+        noise = astuple(tally.noise.result(provenance.area))
+        _write_small(file, "SHEAR_NOISE", [tuple(np.nan if value is None else value for value in noise)])
 
 
 def _header_cards(provenance: Provenance) -> list[Card]:
@@ -135,7 +141,7 @@ def _input_rows(provenance: Provenance) -> Iterator[tuple[Any, ...]]:
         span, no_cells = (piece.objects, piece.start, piece.stop - piece.start), (0, 0, 0)
         found = piece.rows if span[0] == span[2] else -1, -1 if piece.start else 0, piece.rows
         objects, cells = (span, no_cells) if piece.found is None else (found, span)
-        yield (*names, *objects, piece.plan_row, "\n".join(piece.notes), *cells)
+        yield (*names, *objects, piece.plan_row, "\n".join(piece.notes), *cells, piece.area)
 
 
 def _psf_rows(fitted: Mapping[int, PsfField]) -> Iterator[tuple[Any, ...]]:

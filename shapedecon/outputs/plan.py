@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby, pairwise
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from shapedecon.config.keys import key
 from shapedecon.config.loading import config_from_dict, config_to_dict
@@ -20,7 +20,7 @@ from shapedecon.errors import InputError
 from shapedecon.limits import MAX_GALAXY_ORDER
 from shapedecon.outputs.atomic import atomic_output
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 OUTCOMES = {
     "converged": "the guess repeated",
@@ -69,6 +69,18 @@ class Bin:
         return f"{text}, size {self.size_min:g} to {self.size_max:g}" if split else text
 
 
+class WeightOrigin(NamedTuple):
+    """Where the weights of the calibrated shear come from."""
+
+    kind: str | None  # fixed, built-in or learned; None if it is switched off
+    galaxies: int
+
+    def text(self) -> str:
+        if self.kind == "learned":
+            return f"weights learned from {self.galaxies:,} galaxies"
+        return f"{self.kind} weights" if self.kind else ""
+
+
 @dataclass(frozen=True)
 class Choices:
     """All that decides an object's row, apart from its own pixels and PSF."""
@@ -82,6 +94,14 @@ class Choices:
     def unit(self) -> str:
         """What the work on a tile is counted and divided in."""
         return "cells" if self.config.detection.enabled else "objects"
+
+    @property
+    def weights(self) -> WeightOrigin:
+        keys = self.config.calibration
+        if not keys.enabled or keys.weights == "fixed":
+            return WeightOrigin("fixed" if keys.enabled else None, 0)
+        galaxies = int(self.setup.get("weights", {}).get("learned_from", 0))
+        return WeightOrigin("learned" if galaxies else "built-in", galaxies)
 
     @property
     def warnings(self) -> list[str]:

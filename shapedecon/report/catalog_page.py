@@ -5,14 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from shapedecon.config.loading import config_to_yaml
-from shapedecon.config.strict_yaml import dump_yaml
 from shapedecon.errors import ShapedeconError
 from shapedecon.flags import NOT_GALAXIES
 from shapedecon.inputs.psfs.native import NativeField
 from shapedecon.inputs.psfs.opening import open_psf
 from shapedecon.outputs.catalog import Catalog
 from shapedecon.outputs.catalog_layout import BIT_COLUMNS
-from shapedecon.outputs.plan import OUTCOMES
+from shapedecon.outputs.plan import OUTCOMES, plan_yaml
 from shapedecon.records import Table
 from shapedecon.report import catalog_figures, psf_page
 from shapedecon.report.catalog_checks import catalog_checks
@@ -22,6 +21,7 @@ from shapedecon.report.markup import Markup, aside, page, picture, table, tag
 from shapedecon.report.strips import Strip, StripReader, strips_figure
 from shapedecon.report.verdict import Check, verdict
 from shapedecon.shear.output import FRAMES, HEADINGS, estimate_cells
+from shapedecon.shear_noise import SHAPE_NOISE
 
 _LISTED = 50
 _FEWEST_TO_SPLIT = 20
@@ -72,10 +72,27 @@ def _shear(digest: Digest) -> list[Markup]:
             "Use the calibrated shear. The paper's quadrupole shear, as a mean or as a median, is biased on "
             "real galaxies. The errors are from a bootstrap."
         ),
+        *_shear_noise(digest.catalog),
         picture(catalog_figures.shear_trends(digest), caption)
         if digest.shear.rows >= _FEWEST_TO_SPLIT
         else aside("There are too few objects to plot the shear in groups."),
     ]
+
+
+def _shear_noise(catalog: Catalog) -> list[Markup]:
+    noise = catalog.shear_noise
+    if noise.per_galaxy is None:
+        return []
+    text = (
+        f"With {catalog.provenance.choices.weights.text()}, the shear noise is {noise.per_galaxy:.3f} "
+        "a galaxy in each component."
+    )
+    if noise.effective_density is not None:
+        text += (
+            f" On {noise.area:.4g} square arcminutes, that is worth {noise.effective_density:.3g} galaxies a "
+            f"square arcminute with a shear noise of {SHAPE_NOISE} (the effective density)."
+        )
+    return [tag("p", text)]
 
 
 def _bins(catalog: Catalog) -> list[Markup]:
@@ -201,7 +218,7 @@ def _run(catalog: Catalog) -> list[Markup]:
     if catalog.notes:
         parts.append(table(("level", "what the run said"), catalog.notes))
     settings = {
-        "Choices made for this run": dump_yaml(dict(catalog.setup)),
+        "Choices made for this run": plan_yaml(dict(catalog.setup)),
         "Configuration": config_to_yaml(catalog.config),
     }
     return parts + [tag("details", tag("summary", name), tag("pre", text)) for name, text in settings.items()]

@@ -23,6 +23,7 @@ def software() -> str:
     package = Path(__file__).parents[1]
     code = {
         path.relative_to(package).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
-        for path in package.rglob("*.py")
+        for pattern in ("*.py", "*.json")
+        for path in package.rglob(pattern)
     }
     return f"{__version__}+{digest(code, [metadata.version(name) for name in _NUMERICAL_LIBRARIES])[:12]}"

@@ -52,7 +52,9 @@ class Job:
         candidates = Candidates(config)
         self._take_census(config, candidates)
         self._take_overviews(config, tiles_to_sample(self._tiles, list(self._facts)))
-        choices = make_choices(self._tiles, self._facts, candidates, self._overviews, self.failures)
+        choices = make_choices(
+            self._tiles, self._facts, candidates, self._overviews, self._executor, self.failures
+        )
         self.failures.report()
         planned = tuple(self._planned(index) for index in range(len(self._tiles)))
         return Plan(choices, planned, software(), self._fingerprint())
@@ -60,7 +62,9 @@ class Job:
     def check_against(self, plan: Plan, path: PathName) -> None:
         """See that the plan read from `path` can be applied to each tile."""
         try:
-            Setup.from_dict(plan.choices.setup)
+            setup = Setup.from_dict(plan.choices.setup)
+            if plan.choices.config.calibration.weights == "tuned" and setup.weights is None:
+                raise ValueError("calibration.weights is tuned, but it holds no weights")
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             cause = f"its `setup` cannot be used ({error!r})"
             raise InputError(path, cause, "Correct it, or tune again.") from None
@@ -82,7 +86,7 @@ class Job:
                 )
                 if overview := self._overviews.get(index):
                     notes = overview.notes(Setup.from_dict(choices.setup).correlation_image())
-                    piece = replace(piece, notes=piece.notes + notes, psf=overview.psf)
+                    piece = replace(piece, notes=piece.notes + notes, psf=overview.psf, area=overview.area)
                 pieces[index] = piece
         return pieces
 

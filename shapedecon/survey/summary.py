@@ -8,7 +8,8 @@ from typing import Any, Literal
 
 from shapedecon.outputs.catalog import Catalog
 from shapedecon.outputs.catalog_layout import Note, Piece
-from shapedecon.outputs.plan import Bin, Plan
+from shapedecon.outputs.plan import Bin, Plan, WeightOrigin
+from shapedecon.shear_noise import ShearNoise
 from shapedecon.survey.notes import first_notes, opening_notes
 
 Status = Literal["done", "up to date"]
@@ -49,6 +50,9 @@ class RunSummary:
     resumed: int = 0  # objects taken from the chunks of an earlier run
     seconds: float = 0.0
     cells: int = 0  # with detection; a plan then has no objects yet
+    weights: str | None = None  # of the calibrated shear: fixed, built-in or learned; None if it is off
+    learned_from: int = 0  # galaxies
+    shear_noise: ShearNoise = field(default_factory=ShearNoise)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON types."""
@@ -58,7 +62,7 @@ class RunSummary:
         if self.status == "up to date":
             return f"{self.output} is up to date. --force makes it again."
         table = ["", *_table([self._heading(), *self._bin_rows()])] if self._has_models else []
-        lines = [self._headline(), *table]
+        lines = [self._headline(), *filter(None, [self._shear_line()]), *table]
         counts = [
             f"{column}: {', '.join(f'{name} {count}' for name, count in bits.items() if count)}"
             for column, bits in self.bits.items()
@@ -79,6 +83,10 @@ class RunSummary:
             f"{self.output}: {counts} in {self.seconds:.1f} s\n"
             f"{models}, {self.calibrated} with calibrated shear; {self.frame} frame"
         )
+
+    def _shear_line(self) -> str:
+        weights = WeightOrigin(self.weights, self.learned_from).text()
+        return "; ".join(filter(None, [weights, self.shear_noise.text()]))
 
     @property
     def _has_models(self) -> bool:
@@ -129,6 +137,8 @@ def summarise_catalog(catalog: Catalog, status: Status, seconds: float, resumed:
         resumed,
         seconds,
         sum(piece.stop - piece.start for piece in catalog.provenance.pieces if piece.found is not None),
+        *catalog.provenance.choices.weights,
+        catalog.shear_noise,
     )
 
 
@@ -147,4 +157,6 @@ def summarise_plan(
         tuple(opening_notes(choices, pieces)),
         seconds=seconds,
         cells=counts["cells"],
+        weights=choices.weights.kind,
+        learned_from=choices.weights.galaxies,
     )

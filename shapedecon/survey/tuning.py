@@ -1,4 +1,4 @@
-"""Making a run's choices on a sample of its objects: the set-up, the bins, and each bin's order and scale."""
+"""Making a run's choices on a sample of its objects: the set-up, the bins, and the shear's weights."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -11,9 +11,10 @@ from shapedecon.survey.bin_tuning import fill_empty, make_bins
 from shapedecon.survey.census import Candidates, TileFacts
 from shapedecon.survey.detection.image import Overview
 from shapedecon.survey.detection.sample import CellSample
-from shapedecon.survey.execution import Failures
+from shapedecon.survey.execution import Executor, Failures
 from shapedecon.survey.reading import TileReader
 from shapedecon.survey.setup_tuning import choose_naming_psf, common_correlation, tune_setup
+from shapedecon.survey.weight_tuning import WeightSample
 
 _SETUP_OBJECTS = 256
 
@@ -23,6 +24,7 @@ def make_choices(
     facts: Mapping[int, TileFacts],
     candidates: Candidates,
     overviews: Mapping[int, Overview],
+    executor: Executor,
     failures: Failures,
 ) -> Choices:
     """With detection, the objects come from the tiles that have `overviews`, and not from `candidates`."""
@@ -50,6 +52,7 @@ def make_choices(
 
             setup = tune_setup(first, read, choose, resampled, config, failures)
             bins = make_bins(candidates, read, setup, failures)
+    setup = WeightSample(tiles, facts, overviews, config, failures).tuned(setup, executor)
     return Choices(config, sky_frame, fill_empty(bins), setup.to_dict())
 
 

@@ -83,6 +83,8 @@ def test_plan(folder, values, tmp_path):
     rows = read_catalog(tmp_path / "part.fits").rows
     assert rows["NMAX_F"].tolist() == values["CATALOG"]["NMAX_F"]
     assert rows["FLUX"] == pytest.approx(values["CATALOG"]["FLUX"], rel=0.05)
+    for name in ("CAL_E1", "CAL_E2", "CAL_R11", "CAL_R21", "CAL_WEIGHT"):
+        assert rows[name] == pytest.approx(values["CATALOG"][name], abs=1e-6, nan_ok=True)
 
 
 def test_detections_of_format_2(tmp_path):

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from shapedecon.measurement.calibration.galaxy import MIN_MARGIN
+from shapedecon.measurement.calibration.terms import HIGHEST_ORDER
 from shapedecon.measurement.calibration.window import MAX_LOSS, Window, make_window
 from shapedecon.measurement.frame import PIXEL_FRAME
 from shapedecon.measurement.psf_flaws import adaptive_sigma, aliasing_bias, cut_wings_bias, noise_bias
@@ -20,6 +21,7 @@ _SUPPORTED_SHARE = 0.95
 _MAX_WIDENING = 1.6  # against aliasing; it costs small galaxies S/N
 _HARMLESS_M, _HARMLESS_C = 1e-3, 4e-4
 _HARMLESS_ALIASING, _NEGLIGIBLE_ALIASING = 7e-4, 2e-4  # lower, since its estimate can be too small
+_NEGLIGIBLE_WINGS = 3e-4
 _PSFS_JUDGED = 8
 
 
@@ -47,6 +49,11 @@ def choose_window(
             f"objects near their edges get CAL_FLAGS. Use at least {wanted} pixels."
         )
     return scale, warnings + _flaw_warnings(psfs, scale)
+
+
+def order_despite_wings(psfs: Sequence[Psf], scale: float) -> int:
+    """The modes of order 6 reach farthest, and would add half again to the bias from a PSF's cut wings."""
+    return 4 if psfs and abs(_mean_bias(cut_wings_bias, psfs, scale)) > _NEGLIGIBLE_WINGS else HIGHEST_ORDER
 
 
 def _flaw_warnings(psfs: Sequence[Psf], scale: float) -> list[str]:

@@ -1,93 +1,108 @@
 """The weighted ellipticity and its response to shear, from the modes at a peak.
 
 After FPFS and AnaCal (Li, Mandelbaum and others) and metacalibration (Sheldon and Huff). Two sets of modes go
-in, both in units of the noise of mode (0, 0). The estimate is made on the *measured* ones. Its response is
-its derivative along the shear of the *responsive* ones, which hold the same light and independent noise.
+in. The estimate is made on the *measured* ones. Its response is its derivative along the shear of the
+*responsive* ones, which hold the same light and independent noise.
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.operators import SHEAR_1, SHIFT_X, SHIFT_Y, variations
+from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
-from shapedecon.measurement.calibration.peak import FLUX, XX, XY, YY, X, Y, curvature_of, solve
+from shapedecon.measurement.calibration.peak import YY, X, Y, curvature_of, solve
+from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, RESPONSIVE_EXTRA
+from shapedecon.measurement.calibration.terms import BY_G1, BY_G2, VALUE, level_of, shape_terms
 from shapedecon.measurement.calibration.weight import Weighting, weight_of
-from shapedecon.measurement.frame import Frame, turn_to_sky
-from shapedecon.records import Floats
+from shapedecon.measurement.frame import PIXEL_FRAME, frame_of, turn_to_sky
+from shapedecon.records import Floats, Table
 
-MEASURED_ORDER, RESPONSIVE_ORDER = 3, 4
 E1, E2, R11, R12, R21, R22, WEIGHT = range(7)
-_ROOT_HALF = math.sqrt(0.5)
-
-
-class Anchor(NamedTuple):
-    """What the shear leaves in place.
-
-    A stamp has a fixed origin, from which the peak lies (dx, dy) window scales away. A detection has none.
-    """
-
-    fixed: bool
-    dx: float
-    dy: float
-
-
-NO_ANCHOR = Anchor(False, 0.0, 0.0)
 
 
 @kernel
-def add_estimate(
-    measured: Floats, responsive: Floats, anchor: Anchor, share: float, weighting: Weighting, result: Floats
+def add_estimates(
+    peaks: Table, weighting: Weighting, coefficients: Floats, estimates: Floats, term_sums: Complexes
 ) -> None:
-    """Add `share` of the estimate to `result`. The modes are packed, about the peak of the measured ones."""
+    """Add each peak's share to its owner's row of `estimates`, and of `term_sums` unless that is empty.
+
+    `coefficients` are indexed [half, level, term], and `term_sums` [owner, term, VALUE or BY_G1 or BY_G2].
+    """
+    for index in range(len(peaks)):
+        peak: Any = peaks[index]
+        if peak.share == 0.0:
+            continue
+        terms, cut = _weighted_terms(peak, weighting)
+        own, estimate = coefficients[peak.half, level_of(peak.order)], estimates[peak.owner]
+        e = by_g1 = by_g2 = 0j
+        for term in range(len(terms)):
+            e += own[term] * terms[term, VALUE]
+            by_g1 += own[term] * terms[term, BY_G1]
+            by_g2 += own[term] * terms[term, BY_G2]
+            for part in range(3 if term_sums.size else 0):
+                term_sums[peak.owner, term, part] += peak.share * terms[term, part]
+        for place, value in enumerate((e.real, e.imag, by_g1.real, by_g2.real, by_g1.imag, by_g2.imag, cut)):
+            estimate[place] += peak.share * value
+
+
+@kernel
+def store_estimates(estimates: Floats, jacobians: Floats, rows: Table) -> None:
+    """Write those of unflagged rows, turned to the sky. `jacobians` is empty in the pixel frame."""
+    for index in range(len(rows)):
+        row: Any = rows[index]
+        if row.CAL_FLAGS:
+            continue
+        result, frame = estimates[index], frame_of(jacobians[index]) if jacobians.size else PIXEL_FRAME
+        row.CAL_E1, row.CAL_E2 = turn_to_sky(frame, result[E1], result[E2])
+        r11, r21 = turn_to_sky(frame, result[R11], result[R21])
+        r12, r22 = turn_to_sky(frame, result[R12], result[R22])
+        row.CAL_R11, row.CAL_R12 = turn_to_sky(frame, r11, r12)
+        row.CAL_R21, row.CAL_R22 = turn_to_sky(frame, r21, r22)
+        row.CAL_WEIGHT = result[WEIGHT]
+
+
+@kernel
+def _weighted_terms(peak: Any, weighting: Weighting) -> tuple[Complexes, float]:
+    """The terms times the smooth cut, with their whole response; and that cut."""
+    measured, responsive = peak.measured.copy(), peak.responsive.copy()
     weight = weight_of(measured, weighting)
     if weight.value == 0.0:
-        return
-    damped = measured[FLUX] + weighting.damping
-    shape = (_ROOT_HALF * (measured[XX] - measured[YY]) / damped, measured[XY] / damped)
-    result[E1] += share * weight.value * shape[0]
-    result[E2] += share * weight.value * shape[1]
-    result[WEIGHT] += share * weight.value
-
-    moving, changing = variations(measured, MEASURED_ORDER), variations(responsive, RESPONSIVE_ORDER)
-    for component in range(2):
-        change = _change_at_peak(moving, changing, anchor, component)
-        d_weight = np.dot(weight.slopes, change)
-        if not anchor.fixed:
+        return np.empty((0, 3), np.complex128), 0.0
+    modes = _varying_modes(peak, measured, responsive)
+    terms = shape_terms(modes, peak.order, weighting.damping)
+    for component, part in enumerate((BY_G1, BY_G2)):
+        d_weight = np.dot(weight.slopes, modes[part, : YY + 1])
+        if not peak.has_origin:
             d_weight += weight.value * _density_change(measured, responsive, component)
-        d_quadrupole = (_ROOT_HALF * (change[XX] - change[YY]), change[XY])
-        for axis in range(2):
-            d_shape = (d_quadrupole[axis] - shape[axis] * change[FLUX]) / damped
-            result[R11 + 2 * axis + component] += share * (weight.value * d_shape + d_weight * shape[axis])
+        for term in range(len(terms)):
+            terms[term, part] = weight.value * terms[term, part] + d_weight * terms[term, VALUE]
+    for term in range(len(terms)):
+        terms[term, VALUE] *= weight.value
+    return terms, weight.value
 
 
 @kernel
-def store_estimate(result: Floats, frame: Frame, row: Any) -> None:
-    """Turn it to the sky, and write it into a catalogue row."""
-    row.CAL_E1, row.CAL_E2 = turn_to_sky(frame, result[E1], result[E2])
-    r11, r21 = turn_to_sky(frame, result[R11], result[R21])
-    r12, r22 = turn_to_sky(frame, result[R12], result[R22])
-    row.CAL_R11, row.CAL_R12 = turn_to_sky(frame, r11, r12)
-    row.CAL_R21, row.CAL_R22 = turn_to_sky(frame, r21, r22)
-    row.CAL_WEIGHT = result[WEIGHT]
-
-
-@kernel
-def _change_at_peak(moving: Floats, changing: Floats, anchor: Anchor, component: int) -> Floats:
-    """How the modes up to order 2 change under one component of shear, as they follow the peak."""
-    change = np.empty(YY + 1)
-    # A shear about a fixed origin also carries the peak along.
-    carry_x, carry_y = (anchor.dx, -anchor.dy) if component == 0 else (anchor.dy, anchor.dx)
-    for mode in range(change.size):
-        carried = carry_x * changing[SHIFT_X, mode] + carry_y * changing[SHIFT_Y, mode]
-        change[mode] = changing[SHEAR_1 + component, mode] + carried
-    follow_x, follow_y = solve(
-        moving[SHIFT_X, X], moving[SHIFT_Y, X], moving[SHIFT_Y, Y], change[X], change[Y]
-    )
-    for mode in range(change.size):
-        change[mode] -= follow_x * moving[SHIFT_X, mode] + follow_y * moving[SHIFT_Y, mode]
-    return change
+def _varying_modes(peak: Any, measured: Floats, responsive: Floats) -> Floats:
+    """The measured modes, and how they change under each component of shear as they follow the peak."""
+    moving = variations(measured, peak.order + MEASURED_EXTRA)
+    changing = variations(responsive, peak.order + RESPONSIVE_EXTRA)
+    modes = np.empty((3, modes_up_to(peak.order)))
+    for component, part in enumerate((BY_G1, BY_G2)):
+        change = modes[part]
+        # A shear about a fixed origin also carries the peak along.
+        carry_x, carry_y = (peak.dx, -peak.dy) if component == 0 else (peak.dy, peak.dx)
+        for mode in range(change.size):
+            carried = carry_x * changing[SHIFT_X, mode] + carry_y * changing[SHIFT_Y, mode]
+            modes[VALUE, mode], change[mode] = measured[mode], changing[SHEAR_1 + component, mode] + carried
+        follow_x, follow_y = solve(
+            moving[SHIFT_X, X], moving[SHIFT_Y, X], moving[SHIFT_Y, Y], change[X], change[Y]
+        )
+        for mode in range(change.size):
+            change[mode] -= follow_x * moving[SHIFT_X, mode] + follow_y * moving[SHIFT_Y, mode]
+    return modes
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Calibrate one galaxy, and write its part of the catalogue row."""
+"""The peaks of one stamp, for each sign of each draw of the added noise."""
 
 import math
 from typing import Any
@@ -9,18 +9,12 @@ from shapedecon.algebra.basis import pack
 from shapedecon.algebra.operators import shifted
 from shapedecon.flags import CalFlag
 from shapedecon.jit import kernel
-from shapedecon.measurement.calibration.estimator import (
-    MEASURED_ORDER,
-    RESPONSIVE_ORDER,
-    WEIGHT,
-    Anchor,
-    add_estimate,
-    store_estimate,
-)
-from shapedecon.measurement.calibration.mask_bias import mask_biases_shear
+from shapedecon.measurement.calibration.mask_bias import order_despite_mask
 from shapedecon.measurement.calibration.modes import filtered_modes
-from shapedecon.measurement.calibration.noise import mix, turned_noise_modes
+from shapedecon.measurement.calibration.noise import AddedNoise, draw_noise, mix
 from shapedecon.measurement.calibration.peak import step_to_peak
+from shapedecon.measurement.calibration.peak_table import HALVES, MEASURED_EXTRA, RESPONSIVE_EXTRA, set_modes
+from shapedecon.measurement.calibration.terms import level_of
 from shapedecon.measurement.calibration.weight import Weighting
 from shapedecon.measurement.calibration.window import MAX_LOSS, Window
 from shapedecon.measurement.fourier import transform
@@ -28,9 +22,10 @@ from shapedecon.measurement.frame import Frame, to_pixels
 from shapedecon.measurement.locate import Source
 from shapedecon.measurement.psf_table import PsfImage
 from shapedecon.measurement.stamp import Stamp
-from shapedecon.records import Floats
+from shapedecon.records import Floats, Table
 
-MIN_MARGIN = 3.5  # window scales between the centre and the stamp's edge
+_MARGINS = (3.5, 4.4, 5.2)  # window scales between the centre and the stamp's edge, for each order
+MIN_MARGIN = _MARGINS[0]
 _NEAR_PEAK, _CLEAR_SNR = 0.3, 3.0
 _FARTHEST = 1.5  # window scales that the modes can be moved
 _SAME_PLACE = 0.6  # pixels
@@ -39,7 +34,7 @@ _MASKED, _CENTROID = int(CalFlag.MASKED), int(CalFlag.CENTROID)
 
 
 @kernel
-def calibrate(
+def find_stamp_peaks(
     stamp: Stamp,
     source: Source,
     given_x: float,
@@ -48,56 +43,65 @@ def calibrate(
     window: Window,
     frame: Frame,
     weighting: Weighting,
-    draws: int,
     key: np.uint64,
-    row: Any,
-) -> None:
-    """The fixed origin is the window's peak near `source`; if there is no source, the given position."""
+    peaks: Table,
+) -> int:
+    """Fill `peaks`, two for each draw, and return CAL_FLAGS.
+
+    The fixed origin is the window's peak near `source`; if there is no source, the given position.
+    """
     ny, nx = stamp.data.shape
     if not window.loss <= MAX_LOSS:
-        row.CAL_FLAGS = _PSF_TOO_WIDE
-        return
+        return _PSF_TOO_WIDE
     if math.isnan(given_x + given_y):
         given_x, given_y = 0.5 * (nx - 1), 0.5 * (ny - 1)
     x, y, reach = (given_x, given_y, 0.0) if source.flags else (source.x, source.y, 2.0 * source.size)
     signal, x, y = _modes_near_peak(stamp, x, y, reach, window, frame)
     # The measured centre leans a little on the galaxy's shape and on the fill. The given one cannot.
     place = (given_x, given_y) if max(abs(x - given_x), abs(y - given_y)) < _SAME_PLACE else (x, y)
-    row.CAL_FLAGS = _EDGE * (not min(x, nx - 1 - x, y, ny - 1 - y) + 0.5 >= MIN_MARGIN * window.scale)
-    row.CAL_FLAGS |= _MASKED * mask_biases_shear(
-        stamp.filler, (ny, nx), place[0], place[1], psf, window, frame
-    )
-    if row.CAL_FLAGS:
-        return
-    result = np.zeros(WEIGHT + 1)
-    for draw in range(draws):
-        noise = turned_noise_modes(stamp, x, y, window, frame, mix(key, np.uint64(draw)))
-        for factor in (1.0 / window.flux_noise, -1.0):
-            _rescale(noise, factor)
-            if not add_pair(signal, noise, 0.5 / draws, weighting, result):
-                row.CAL_FLAGS = _CENTROID
-                return
-    store_estimate(result, frame, row)
+    order = min(weighting.order, window.order)
+    while order > 2 and _margin(stamp, place[0], place[1]) < _MARGINS[level_of(order)] * window.scale:
+        order -= 2
+    order = order_despite_mask(stamp.filler, (ny, nx), place[0], place[1], psf, window, frame, order)
+    flags = _EDGE * (not _margin(stamp, x, y) >= MIN_MARGIN * window.scale) | _MASKED * (order == 0)
+    if flags:
+        return flags
+    for draw in range(len(peaks) // 2):
+        noise = draw_noise(stamp, x, y, window, frame, mix(key, np.uint64(draw)), weighting.tuned)
+        for side, sign in enumerate((1.0, -1.0)):
+            peak: Any = peaks[2 * draw + side]
+            peak.order, peak.half = order, (key >> np.uint64(32)) % np.uint64(HALVES)
+            flux = place_peak(signal, noise, sign / window.flux_noise, 1.0 / len(peaks), peak)
+            if peak.share == 0.0 and not flux < max(weighting.snr.high, weighting.gate.snr.high):
+                return _CENTROID
+    return 0
 
 
 @kernel
-def add_pair(signal: Floats, noise: Floats, share: float, weighting: Weighting, result: Floats) -> bool:
-    """Add `share` of the estimate on signal + noise to `result`; False if a source has no centre.
+def place_peak(signal: Floats, noise: AddedNoise, factor: float, share: float, peak: Any) -> float:
+    """Give `peak` its share and its modes, if there is one under `factor` times the noise.
 
-    Both hold modes [n2, n1] about the fixed origin, in units of the noise of mode (0, 0).
+    `signal` holds modes [n2, n1] about the fixed origin. Returns the measured flux there.
     """
     measured, responsive = np.empty(signal.shape), np.empty(signal.shape)
     for n2 in range(signal.shape[0]):
         for n1 in range(signal.shape[1]):
-            measured[n2, n1] = signal[n2, n1] + noise[n2, n1]
-            responsive[n2, n1] = signal[n2, n1] - noise[n2, n1]
+            measured[n2, n1] = signal[n2, n1] + factor * noise.added[n2, n1]
+            responsive[n2, n1] = signal[n2, n1] - factor * noise.removed[n2, n1]
     dx, dy = _find_centre(measured)
-    if math.isnan(dx):
-        return measured[0, 0] < weighting.snr.high
-    at_peak = pack(shifted(measured, MEASURED_ORDER, -dx, -dy), MEASURED_ORDER)
-    responding = pack(shifted(responsive, RESPONSIVE_ORDER, -dx, -dy), RESPONSIVE_ORDER)
-    add_estimate(at_peak, responding, Anchor(True, dx, dy), share, weighting, result)
-    return True
+    if not math.isnan(dx):
+        peak.share, peak.has_origin, peak.dx, peak.dy = share, True, dx, dy
+        low, high = peak.order + MEASURED_EXTRA, peak.order + RESPONSIVE_EXTRA
+        set_modes(
+            peak, pack(shifted(measured, low, -dx, -dy), low), pack(shifted(responsive, high, -dx, -dy), high)
+        )
+    return measured[0, 0]
+
+
+@kernel
+def _margin(stamp: Stamp, x: float, y: float) -> float:
+    ny, nx = stamp.data.shape
+    return min(x, nx - 1 - x, y, ny - 1 - y) + 0.5
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Whether a stamp's mask would bias its calibrated shear.
+"""Up to which order a stamp's mask leaves its calibrated shear unbiased.
 
 The mask is tried on two round galaxies, a small and a large one, at the object's place. The object's own
 light plays no part: a flag that depended on its shape would select on it.
@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from shapedecon.algebra.basis import pack, pixel_basis
+from shapedecon.algebra.basis import modes_up_to, pack, pixel_basis
 from shapedecon.jit import kernel
 from shapedecon.measurement.calibration.modes import filtered_modes
-from shapedecon.measurement.calibration.peak import XX, XY, YY
+from shapedecon.measurement.calibration.terms import HIGHEST_ORDER, ORDERS, QUADRUPOLES, level_of
 from shapedecon.measurement.calibration.window import Window
 from shapedecon.measurement.fourier import transform
 from shapedecon.measurement.frame import Frame
@@ -34,27 +34,45 @@ _NEAR, FAR = 3.0, 5.5  # window scales, beyond which masks harm neither the smal
 
 
 @kernel
-def mask_biases_shear(
-    filler: Filler, shape: tuple[int, int], x: float, y: float, psf: PsfImage, window: Window, frame: Frame
-) -> bool:
+def order_despite_mask(
+    filler: Filler,
+    shape: tuple[int, int],
+    x: float,
+    y: float,
+    psf: PsfImage,
+    window: Window,
+    frame: Frame,
+    order: int,
+) -> int:
+    """The highest order, up to `order`, that an estimate may use; 0 if there is none."""
     (ny, nx), scale, thin = shape, window.scale, filler.thin.unknown
     if _count_within(filler.masked, nx, x, y, FAR * scale) > _count_within(thin, nx, x, y, FAR * scale):
         size = _LARGE_SIZE * scale
         large = np.dot(pixel_basis(0, ny, y, size).T.copy(), pixel_basis(0, nx, x, size))
-        if not _fill_error(filler, large, x, y, window, frame) < _LARGE_LIMIT * 2 * math.sqrt(math.pi) * size:
-            return True
+        limit = _LARGE_LIMIT * 2 * math.sqrt(math.pi) * size
+        order = _highest_below(_squared_errors(filler, large, x, y, window, frame, 1.0), limit * limit, order)
     near = _count_within(filler.masked, nx, x, y, _NEAR * scale)
-    if near == 0:
-        return False
+    if near == 0 or order == 0:
+        return order
     limit = _SMALL_LIMIT / (_WIDE_MARGIN if near > _count_within(thin, nx, x, y, _NEAR * scale) else 1.0)
     size = max(_SMALL_SIZE * scale, _NARROWEST * max(psf.sampling, 1.0))
-    squares = 0.0
+    squares = np.zeros(len(ORDERS))
     for dx, dy in _CORNERS:
         small = _seen_through(psf, size, shape, x + dx, y + dy, FAR * scale)
-        squares += (_fill_error(filler, small, x, y, window, frame) / (limit * small.sum())) ** 2
-        if not _NEGLIGIBLE**2 < squares < len(_CORNERS):
+        errors, unit = _squared_errors(filler, small, x, y, window, frame, 0.0), (limit * small.sum()) ** 2
+        for level in range(len(ORDERS)):
+            squares[level] += errors[level] / unit
+        order = _highest_below(squares, float(len(_CORNERS)), order)
+        if order == 0 or squares[level_of(order)] <= _NEGLIGIBLE**2:
             break
-    return not squares < len(_CORNERS)
+    return order
+
+
+@kernel
+def _highest_below(squares: Floats, limit: float, order: int) -> int:
+    while order > 0 and not squares[level_of(order)] < limit:
+        order -= 2
+    return order
 
 
 @kernel
@@ -66,16 +84,27 @@ def _count_within(pixels: Integers, nx: int, x: float, y: float, radius: float) 
 
 
 @kernel
-def _fill_error(filler: Filler, galaxy: Floats, x: float, y: float, window: Window, frame: Frame) -> float:
-    """What masking and filling `galaxy` does to its modes, as the flux of a point source."""
+def _squared_errors(
+    filler: Filler, galaxy: Floats, x: float, y: float, window: Window, frame: Frame, strictness: float
+) -> Floats:
+    """What masking and filling `galaxy` does to the modes of each order, as the flux of a point source.
+
+    Above order 2, every mode counts with `strictness`. Those see the wings that a wide mask takes.
+    """
     filled, error = galaxy.copy(), np.zeros(galaxy.shape)
     fill(filler, filled)
     for pixel in filler.masked:
         row, column = divmod(pixel, galaxy.shape[1])
         error[row, column] = filled[row, column] - galaxy[row, column]
-    modes = pack(filtered_modes(transform(error, x, y, window.scale, frame), window.inverse, window.scale), 4)
-    quadrupole = 0.5 * (modes[XX] - modes[YY]) ** 2 + modes[XY] ** 2
-    return window.scale * math.sqrt(math.pi * (quadrupole + _OTHER_MODES**2 * np.dot(modes, modes)))
+    square = filtered_modes(transform(error, x, y, window.scale, frame), window.inverse, window.scale)
+    modes, squares = pack(square, HIGHEST_ORDER), np.empty(len(ORDERS))
+    parts = np.dot(modes, QUADRUPOLES)
+    total = _OTHER_MODES**2 * np.dot(modes[: modes_up_to(4)], modes[: modes_up_to(4)])
+    for level in range(len(ORDERS)):
+        total += parts[2 * level] ** 2 + parts[2 * level + 1] ** 2
+        high = modes[modes_up_to(2) : modes_up_to(ORDERS[level])]
+        squares[level] = math.pi * window.scale**2 * (total + strictness * np.dot(high, high))
+    return squares
 
 
 @kernel

@@ -1,9 +1,11 @@
-"""Pure noise, measured like the galaxy and then turned by 90 degrees."""
+"""The noise that is added to a galaxy, so that its noise looks the same when turned by 90 degrees."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
 from shapedecon.measurement.calibration.modes import filtered_modes
 from shapedecon.measurement.calibration.window import Window
@@ -16,6 +18,14 @@ from shapedecon.records import Floats
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _QUARTERS = np.uint64(0x0000FFFF0000FFFF)
+_ADDED_SHARE = 0.15  # of the noise's power, beyond what it takes to make the noise symmetric
+
+
+class AddedNoise(NamedTuple):
+    """Modes [n2, n1] of one draw."""
+
+    added: Floats  # to the measured modes
+    removed: Floats  # from the responsive ones
 
 
 @kernel
@@ -45,12 +55,21 @@ def white_noise(key: np.uint64, count: int, rms: float) -> Floats:
 
 
 @kernel
-def turned_noise_modes(
-    stamp: Stamp, x: float, y: float, window: Window, frame: Frame, key: np.uint64
-) -> Floats:
+def added_power(power: float, turned: float) -> float:
+    """With this much added, the power is the same at k and at k turned by 90 degrees on the sky."""
+    return max(turned - power, 0.0) + 0.5 * _ADDED_SHARE * (power + turned)
+
+
+@kernel
+def draw_noise(
+    stamp: Stamp, x: float, y: float, window: Window, frame: Frame, key: np.uint64, sparing: bool
+) -> AddedNoise:
+    """A turned copy of the stamp's noise; or, if `sparing` and that noise is even, far less."""
     if stamp.weighting == UNIFORM or (stamp.filler.masked.size == 0 and _is_even(stamp.root_weight)):
         rms = math.sqrt(2.0) * HALF_BOX * window.scale
         spectrum = white_noise(key, 4 * NODES * NODES, rms).view(np.complex128).reshape(2 * NODES, NODES)
+        if sparing:
+            return _just_enough(spectrum, window)
     else:
         ny, nx = stamp.data.shape
         image = white_noise(key, ny * nx, 1.0).reshape(ny, nx)
@@ -67,7 +86,23 @@ def turned_noise_modes(
     for n2 in range(modes.shape[0]):
         for n1 in range(modes.shape[0]):
             turned[n2, n1] = -modes[n1, n2] if n1 & 1 else modes[n1, n2]
-    return turned
+    return AddedNoise(turned, turned)
+
+
+@kernel
+def _just_enough(spectrum: Complexes, window: Window) -> AddedNoise:
+    added, removed = np.zeros(spectrum.shape, np.complex128), np.zeros(spectrum.shape, np.complex128)
+    for v in range(2 * NODES):
+        for u in range(NODES):
+            turned_v, turned_u = (NODES - 1 - u, v - NODES) if v >= NODES else (NODES + u, NODES - 1 - v)
+            own, turned = window.noise_filter[v, u], window.noise_filter[turned_v, turned_u]
+            power = own.real**2 + own.imag**2
+            amplitude = math.sqrt(added_power(power, turned.real**2 + turned.imag**2))
+            if amplitude > 0.0:
+                added[v, u], removed[v, u] = amplitude, power / amplitude
+    return AddedNoise(
+        filtered_modes(spectrum, added, window.scale), filtered_modes(spectrum, removed, window.scale)
+    )
 
 
 @kernel

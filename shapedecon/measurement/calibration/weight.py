@@ -24,7 +24,7 @@ OPEN = Step(-2e30, -1e30)
 
 
 class Gate(NamedTuple):
-    """The cuts that only detections get. They close before a peak can be born, die or be missed."""
+    """The cuts that no key sets. They close before a peak can be born, die or be missed."""
 
     snr: Step
     sharpness: Step
@@ -33,21 +33,27 @@ class Gate(NamedTuple):
 
 
 NO_GATE = Gate(OPEN, OPEN, OPEN, 5.0)
+_STAMP_GATE = Gate(Step(2.0, 5.0), Step(0.0, 0.15), OPEN, 5.0)  # tuned weights need no other cut
 
 
 class Weighting(NamedTuple):
+    tuned: bool
+    order: int  # the highest that has weights
     damping: float
     snr: Step
     size: Step
     gate: Gate
 
 
-def weighting_from(keys: CalibrationConfig, gate: Gate = NO_GATE) -> Weighting:
+def weighting_from(keys: CalibrationConfig, order: int, gate: Gate | None = None) -> Weighting:
+    tuned = keys.weights == "tuned"
     snr, size = (
-        Step(float(middle - width), float(middle + width))
+        Step(float(middle - width), float(middle + width)) if keys.cuts or not tuned else OPEN
         for middle, width in ((keys.snr_min, keys.snr_width), (keys.size_min, keys.size_width))
     )
-    return Weighting(float(keys.damping), snr, size, gate)
+    return Weighting(
+        tuned, order, float(keys.damping), snr, size, gate or (_STAMP_GATE if tuned else NO_GATE)
+    )
 
 
 class Weight(NamedTuple):

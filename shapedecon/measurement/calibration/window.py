@@ -7,6 +7,7 @@ import numpy as np
 
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.terms import ORDERS
 from shapedecon.measurement.fourier import HALF_BOX, NODES, STEP, WAVENUMBERS, transform
 from shapedecon.measurement.frame import Frame
 from shapedecon.measurement.psf_table import PsfImage
@@ -19,8 +20,12 @@ _LOWEST_TRANSFER = 1e-4
 _RADII_SQUARED = np.add.outer(WAVENUMBERS**2, WAVENUMBERS[NODES:] ** 2)
 _IN_DISC = _RADII_SQUARED < (STEP * NODES) ** 2
 _GAUSSIAN = np.exp(-0.5 * _RADII_SQUARED) / math.sqrt(math.pi)
-_ORDER_4 = _GAUSSIAN * (1.0 + _RADII_SQUARED**2 / 8.0)  # an envelope of the modes that the response uses
-_ORDER_4_SUM = float(_ORDER_4.sum())
+# For each order of an estimate, an envelope of the modes that its response uses.
+_ENVELOPES = np.array(
+    [_GAUSSIAN * (1.0 + (_RADII_SQUARED / 2) ** (n // 2 + 1) / math.factorial(n // 2 + 1)) for n in ORDERS]
+)
+_ENVELOPE_SUMS = _ENVELOPES.sum(axis=(1, 2))
+_MAX_HIGH_GAIN = 60.0  # noisier modes of order 4 or 6 would do more harm than good
 
 
 class Window(NamedTuple):
@@ -30,12 +35,13 @@ class Window(NamedTuple):
     flux_noise: float  # rms of mode (0, 0) for unit pixel noise
     loss: float
     noise_gain: float  # rms of the order-4 envelope over that of mode (0, 0)
+    order: int  # the highest that an estimate can use with this PSF
 
 
 @kernel
 def no_window() -> Window:
     nothing = np.empty((0, 0), np.complex128)
-    return Window(math.nan, nothing, nothing, math.nan, 1.0, math.nan)
+    return Window(math.nan, nothing, nothing, math.nan, 1.0, math.nan, 0)
 
 
 @kernel
@@ -48,7 +54,7 @@ def make_window(psf: PsfImage, scale: float, frame: Frame, correlation: Floats) 
     flux = psf.pixels.sum()
     floor = lowest_transfer(psf, scale)
     nyquist = math.pi * scale / max(psf.sampling, 1.0)
-    lost = flux_variance = high_variance = 0.0
+    flux_variance, lost, variances = 0.0, np.zeros(len(ORDERS)), np.zeros(len(ORDERS))
     for v in range(2 * NODES):
         for u in range(NODES):
             k_u, k_v, transfer = WAVENUMBERS[NODES + u], WAVENUMBERS[v], inverse[v, u] * (1.0 / flux)
@@ -59,12 +65,18 @@ def make_window(psf: PsfImage, scale: float, frame: Frame, correlation: Floats) 
                 inverse[v, u] = transfer.conjugate() * (1.0 / power)
                 noise_filter[v, u] = inverse[v, u] * math.sqrt(noise_power)
                 flux_variance += _GAUSSIAN[v, u] ** 2 * noise_power / power
-                high_variance += _ORDER_4[v, u] ** 2 * noise_power / power
+                for level in range(len(ORDERS)):
+                    variances[level] += _ENVELOPES[level, v, u] ** 2 * noise_power / power
             else:
                 inverse[v, u] = noise_filter[v, u] = 0.0
-                lost += _ORDER_4[v, u]
-    flux_noise, gain = STEP * math.sqrt(2.0 * flux_variance), math.sqrt(high_variance / flux_variance)
-    return Window(scale, inverse, noise_filter, flux_noise, lost / _ORDER_4_SUM, gain)
+                for level in range(len(ORDERS)):
+                    lost[level] += _ENVELOPES[level, v, u] / _ENVELOPE_SUMS[level]
+    order = ORDERS[0]
+    for level in range(1, len(ORDERS)):
+        if lost[level] <= MAX_LOSS and variances[level] < _MAX_HIGH_GAIN**2 * flux_variance:
+            order = ORDERS[level]
+    flux_noise, gain = STEP * math.sqrt(2.0 * flux_variance), math.sqrt(variances[0] / flux_variance)
+    return Window(scale, inverse, noise_filter, flux_noise, lost[0], gain, order)
 
 
 @kernel

@@ -10,7 +10,7 @@ from shapedecon.config.noise import NoiseConfig
 from shapedecon.flags import CalFlag
 from shapedecon.jit import kernel
 from shapedecon.measurement.bad_pixels import masked_pixels
-from shapedecon.measurement.calibration.mask_bias import FAR, mask_biases_shear
+from shapedecon.measurement.calibration.mask_bias import FAR, order_despite_mask
 from shapedecon.measurement.calibration.noise import mix, skipped, white_noise
 from shapedecon.measurement.calibration.window import Window
 from shapedecon.measurement.frame import Frame
@@ -63,7 +63,7 @@ def noise_like(cell: Cell, key: np.uint64, left: int, bottom: int) -> Floats:
 def flag_masked(
     objects: Table, is_masked: NDArray[np.bool_], psf: PsfImage, window: Window, frame: Frame
 ) -> None:
-    """By the rule for stamps, which looks at an object's place alone."""
+    """Lower each object's order, or flag it. As for stamps, only its place counts."""
     (ny, nx), half = is_masked.shape, math.ceil(FAR * window.scale) + _FILL_REACH
     for index in range(len(objects)):
         record: Any = objects[index]
@@ -78,4 +78,5 @@ def flag_masked(
                     count += 1
         if count:
             filler, x, y = plan_fill(masked[:count], height, width), record.x - left, record.y - bottom
-            record.flags |= _MASKED * mask_biases_shear(filler, (height, width), x, y, psf, window, frame)
+            record.order = order_despite_mask(filler, (height, width), x, y, psf, window, frame, record.order)
+            record.flags |= _MASKED * (record.order == 0)

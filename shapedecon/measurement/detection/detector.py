@@ -12,7 +12,9 @@ from shapedecon.flags import CalFlag
 from shapedecon.jit.blas import one_blas_thread
 from shapedecon.measurement.calibration.noise import mix
 from shapedecon.measurement.calibration.peak import FLUX
-from shapedecon.measurement.calibration.weight import Gate, Step, weighting_from
+from shapedecon.measurement.calibration.peak_table import HALVES, PEAK
+from shapedecon.measurement.calibration.shapes import ShapeEstimator
+from shapedecon.measurement.calibration.weight import Gate, Step
 from shapedecon.measurement.calibration.window import MAX_LOSS, Window, make_window
 from shapedecon.measurement.detection.artefacts import flag_artefacts
 from shapedecon.measurement.detection.cell import Cell, flag_masked, noise_like, prepare_cell
@@ -20,8 +22,8 @@ from shapedecon.measurement.detection.extent import find_hosts, measure_widths
 from shapedecon.measurement.detection.filters import Filters, make_filters
 from shapedecon.measurement.detection.objects import OBJECT, Fields, add_pass
 from shapedecon.measurement.detection.outline import OUTLINE, outlines
-from shapedecon.measurement.detection.peaks import PIXELS_A_PEAK
-from shapedecon.measurement.detection.probe import Probe, make_probe, smoothed
+from shapedecon.measurement.detection.peaks import find_peaks
+from shapedecon.measurement.detection.probe import DETECTION_ORDER, Probe, make_probe, smoothed
 from shapedecon.measurement.frame import PIXEL_FRAME, Frame, frame_of
 from shapedecon.measurement.psf_arrays import psf_table
 from shapedecon.measurement.psf_table import Psf, load_psf
@@ -32,6 +34,7 @@ _MARGIN, _SMALLEST_MARGIN = 10.5, 24  # window scales and pixels around a cell t
 _THRESHOLD_WIDTH = 4.0
 # Wide steps keep the response quiet. Stars have the size 0.
 _SHARPNESS, _SHARPNESS_FLOOR, _SIZE = Step(0.02, 0.6), 10.0, Step(0.1, 0.35)
+_BELOW_GATE = 0.7  # peaks are followed down to this share of the gate's S/N, to place their objects
 _FRAME_DIGITS = 5  # cells whose pixels are this alike share their filters
 
 
@@ -46,10 +49,11 @@ class Optics(NamedTuple):
 
 
 class Found(NamedTuple):
-    """Row for row. Those near the cell's edge serve only as neighbours."""
+    """Those near the cell's edge serve only as neighbours."""
 
     objects: Table  # of OBJECT
-    outlines: Table  # of OUTLINE
+    outlines: Table  # of OUTLINE, row for row
+    peaks: Table  # of PEAK, from which the objects' estimates were made
 
 
 class Detector:
@@ -61,7 +65,9 @@ class Detector:
         self.margin = max(math.ceil(_MARGIN * self.scale), _SMALLEST_MARGIN)
         threshold = float(config.detection.threshold)
         gate = Gate(Step(threshold, threshold + _THRESHOLD_WIDTH), _SHARPNESS, _SIZE, _SHARPNESS_FLOOR)
-        self._weighting = weighting_from(config.calibration, gate)
+        weights = setup.weights and setup.weights.up_to(DETECTION_ORDER)
+        self.estimator = ShapeEstimator(config.calibration, weights, gate)
+        self._weighting = self.estimator.weighting
         self._last: tuple[object, Optics] | None = None
 
     def side_for(self, cell_side: int) -> int:
@@ -98,19 +104,24 @@ class Detector:
         """`pixels` are free of sky, and start at (left, bottom) on the image whose random `key` is given."""
         cell = prepare_cell(pixels, weights, self._config.noise)
         if cell is None:
-            return Found(np.empty(0, OBJECT), np.empty(0, OUTLINE))
+            return Found(np.empty(0, OBJECT), np.empty(0, OUTLINE), np.empty(0, PEAK))
+        image_key = np.uint64(mix(np.uint64(self._config.seed), np.uint64(key)))
         with one_blas_thread():
-            objects, flux = self._find(cell, optics, key, left, bottom)
-            objects["flags"] = optics.flags
+            objects, peaks, flux = self._find(cell, optics, image_key, left, bottom)
+            objects["flags"], objects["order"] = optics.flags, min(self._weighting.order, optics.window.order)
             if not optics.flags:
                 flag_artefacts(objects, flux, self.scale, self.margin - self.scale)
-            objects = objects[objects["detected"]]
+            objects, peaks = _keep(objects, peaks, objects["detected"])
             if cell.filler.masked.size:
                 flag_masked(objects, cell.is_masked, optics.psf.image, optics.window, optics.probe.frame)
-                objects = objects[~self._made_by_the_fill(objects, cell)]
+                objects, peaks = _keep(objects, peaks, ~self._made_by_the_fill(objects, cell))
             find_hosts(objects, flux, self.scale)
             measure_widths(objects, flux)
-        return Found(objects, outlines(objects, self.scale, optics.psf.moments, optics.probe.frame))
+        # Neighbours share their noise, so a whole cell belongs to one half.
+        peaks["half"] = mix(image_key, np.uint64((bottom << 32) + left & 2**63 - 1)) % HALVES
+        peaks["order"] = np.maximum(objects["order"][peaks["owner"]], 2)
+        objects["estimate"] = self.estimator.estimates(peaks, len(objects))
+        return Found(objects, outlines(objects, self.scale, optics.psf.moments, optics.probe.frame), peaks)
 
     def _made_by_the_fill(self, objects: Table, cell: Cell) -> NDArray[np.bool_]:
         """The fill of a wide mask swings with the noise around it. Its peaks are no objects."""
@@ -118,25 +129,40 @@ class Detector:
         faint = objects["modes"][:, FLUX] < self._weighting.gate.snr.high
         return np.asarray(inside & faint & (objects["flags"] & int(CalFlag.MASKED) > 0))
 
-    def _find(self, cell: Cell, optics: Optics, key: int, left: int, bottom: int) -> tuple[Table, Floats]:
-        """All peaks as objects, and the window's flux on the pixels without added noise."""
+    def _find(
+        self, cell: Cell, optics: Optics, key: np.uint64, left: int, bottom: int
+    ) -> tuple[Table, Table, Floats]:
+        """All objects, their peaks, and the window's flux on the pixels without added noise."""
         filters, probe, draws = optics.filters, optics.probe, self._config.calibration.noise_draws
         light = scipy.fft.irfft2(scipy.fft.rfft2(cell.light) * filters.light, overwrite_x=True)
         noise = filters.flux_noise * np.sqrt(smoothed(cell.sky_variance, probe))
-        objects, count = np.zeros(2 * draws * light.size // PIXELS_A_PEAK, (np.record, OBJECT)), 0
-        image_key = np.uint64(mix(np.uint64(self._config.seed), np.uint64(key)))
+        objects, peaks, lowest = (
+            np.zeros(0, (np.record, OBJECT)),
+            [],
+            _BELOW_GATE * self._weighting.gate.snr.low,
+        )
         for draw in range(draws):
-            spectrum = scipy.fft.rfft2(
-                noise_like(cell, np.uint64(mix(image_key, np.uint64(draw))), left, bottom)
-            )
+            spectrum = scipy.fft.rfft2(noise_like(cell, np.uint64(mix(key, np.uint64(draw))), left, bottom))
             added, removed = (
                 scipy.fft.irfft2(spectrum * f, overwrite_x=True) for f in (filters.added, filters.removed)
             )
             passes = (light + added, light - removed), (light - added, light + removed)
             for number, (measured, responsive) in enumerate(passes, start=2 * draw + 1):
-                fields = Fields(measured, responsive, smoothed(measured, probe), noise)
-                count = add_pass(objects, count, number, fields, 0.5 / draws, probe, self._weighting)
-        return objects[:count], smoothed(light, probe)
+                places = find_peaks(measured, smoothed(measured, probe), noise, lowest, probe)
+                room, own = np.zeros(len(objects) + len(places), objects.dtype), np.zeros(len(places), PEAK)
+                room[: len(objects)], own["share"] = objects, 0.5 / draws
+                fields = Fields(measured, responsive, noise)
+                objects = room[
+                    : add_pass(room, len(objects), number, places, fields, probe, self._weighting, own)
+                ]
+                peaks.append(own[own["share"] > 0])
+        return objects, np.concatenate(peaks, dtype=PEAK), smoothed(light, probe)
+
+
+def _keep(objects: Table, peaks: Table, kept: NDArray[np.bool_]) -> tuple[Table, Table]:
+    peaks = peaks[kept[peaks["owner"]]]
+    peaks["owner"] = (np.cumsum(kept) - 1)[peaks["owner"]]
+    return objects[kept], peaks
 
 
 def _gaussian(sigma: float) -> PsfBatch:

@@ -7,12 +7,12 @@ import numpy as np
 
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.noise import added_power
 from shapedecon.measurement.calibration.window import lowest_transfer
 from shapedecon.measurement.frame import Frame
 from shapedecon.measurement.psf_table import PsfImage
 from shapedecon.records import Floats
 
-_ADDED_SHARE = 0.15  # of the noise's power, beyond what it takes to make the noise symmetric
 _LOST = -1e6  # the logarithm of the power at a frequency that does not pass
 _HIGHEST_WAVENUMBER = 6.7  # over the window's scale; the window has fallen below 1e-9 there
 
@@ -79,8 +79,7 @@ def _filters(
             ratio = math.exp(_interpolate(log_power, turned_x / step, turned_y / step) - own)
             if ratio == 0.0:
                 continue
-            # With this much added, the power is the same at k and at k turned by 90 degrees on the sky.
-            extra = math.sqrt(max(ratio - 1.0, 0.0) + 0.5 * _ADDED_SHARE * (1.0 + ratio))
+            extra = math.sqrt(added_power(1.0, ratio))
             smoothing = math.exp(0.5 * (probe * probe * (k_x * k_x + k_y * k_y) - exponent))
             light[row, column] = 2.0 * math.sqrt(math.pi) * scale * smoothing / transfer[row, column]
             noise = light[row, column] * math.sqrt(power[row, column])

@@ -1,4 +1,4 @@
-"""From peaks to objects: each peak's estimate, and one record for the peaks that coincide.
+"""From peaks to objects: each peak's modes, and one record for the peaks that coincide.
 
 The added noise is used with both signs, and each sign has its own peaks. An object's estimate is the mean
 over the signs, in which a sign without a peak counts as 0.
@@ -9,19 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shapedecon.jit import kernel
-from shapedecon.measurement.calibration.estimator import (
-    MEASURED_ORDER,
-    NO_ANCHOR,
-    RESPONSIVE_ORDER,
-    WEIGHT,
-    add_estimate,
-    store_estimate,
-)
+from shapedecon.measurement.calibration.estimator import WEIGHT
 from shapedecon.measurement.calibration.peak import FLUX, YY, size_of
+from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, RESPONSIVE_EXTRA, set_modes
 from shapedecon.measurement.calibration.weight import Weighting, sharpness_of
-from shapedecon.measurement.detection.peaks import find_peaks
 from shapedecon.measurement.detection.probe import Probe, modes_at
-from shapedecon.measurement.frame import PIXEL_FRAME, frame_of
 from shapedecon.records import Floats, Table
 
 OBJECT = np.dtype(
@@ -32,6 +24,7 @@ OBJECT = np.dtype(
         ("modes", "f8", YY + 1),  # in units of that noise
         ("estimate", "f8", WEIGHT + 1),
         ("flags", "i8"),  # bits of CAL_FLAGS
+        ("order", "i8"),  # the highest that its estimate uses
         ("host", "i8"),  # these two are set in `extent`
         ("width", "f8"),
         ("peaks", "i8"),
@@ -42,7 +35,6 @@ OBJECT = np.dtype(
     align=True,
 )
 _PAIRING = 1.0  # window scales
-_BELOW_GATE = 0.7  # peaks are followed down to this share of the gate's S/N, to place their objects
 
 
 class Fields(NamedTuple):
@@ -50,34 +42,43 @@ class Fields(NamedTuple):
 
     measured: Floats
     responsive: Floats
-    flux: Floats  # mode (0, 0) of `measured` on the pixels
-    noise: Floats  # the sky's share in that mode, without the added noise
+    noise: Floats  # the sky's share in mode (0, 0), without the added noise
 
 
 @kernel
 def add_pass(
-    objects: Table, count: int, number: int, fields: Fields, share: float, probe: Probe, weighting: Weighting
+    objects: Table,
+    count: int,
+    number: int,
+    places: Floats,
+    fields: Fields,
+    probe: Probe,
+    weighting: Weighting,
+    peaks: Table,
 ) -> int:
-    """Add the peaks of pass `number` to the first `count` objects, and return their new count.
+    """Add the peaks of pass `number`, at `places`, to the first `count` objects, and return their new count.
 
-    There must be room for one more object in every `PIXELS_A_PEAK` pixels.
+    `peaks` get their owners and modes. Those outside the gate lose their share.
     """
     gate, earlier = weighting.gate, count
-    peaks = find_peaks(fields.measured, fields.flux, fields.noise, _BELOW_GATE * gate.snr.low, probe)
-    for index in range(len(peaks)):
-        x, y = peaks[index, 0], peaks[index, 1]
+    for index in range(len(places)):
+        x, y = places[index, 0], places[index, 1]
         place = _partner(objects[:earlier], number, x, y, _PAIRING * probe.window_scale)
         if place < 0:
             place, count = count, count + 1
         noise = fields.noise[round(y), round(x)]
-        modes = _in_units(modes_at(fields.measured, x, y, MEASURED_ORDER, probe), noise)
+        modes = _in_units(modes_at(fields.measured, x, y, weighting.order + MEASURED_EXTRA, probe), noise)
         record: Any = objects[place]
         _include(record, number, x, y, noise, modes)
+        peak: Any = peaks[index]
+        peak.owner = place
         if modes[FLUX] > gate.snr.low and sharpness_of(modes, gate.floor) > gate.sharpness.low:
             record.detected = True
             record.resolved |= size_of(modes) > gate.size.low
-            responsive = _in_units(modes_at(fields.responsive, x, y, RESPONSIVE_ORDER, probe), noise)
-            add_estimate(modes, responsive, NO_ANCHOR, share, weighting, record.estimate)
+            responsive = modes_at(fields.responsive, x, y, weighting.order + RESPONSIVE_EXTRA, probe)
+            set_modes(peak, modes, _in_units(responsive, noise))
+        else:
+            peak.share = 0.0
     return count
 
 
@@ -108,16 +109,3 @@ def _include(record: Any, number: int, x: float, y: float, noise: float, modes: 
     record.noise += (noise - record.noise) / record.peaks
     for mode in range(YY + 1):
         record.modes[mode] += (modes[mode] - record.modes[mode]) / record.peaks
-
-
-@kernel
-def store_objects(objects: Table, jacobians: Floats, rows: Table) -> None:
-    """Write their estimates and flags into catalogue rows. `jacobians` is empty in the pixel frame."""
-    for index in range(len(objects)):
-        record: Any = objects[index]
-        row: Any = rows[index]
-        row.CAL_FLAGS = record.flags
-        if record.flags == 0:
-            store_estimate(
-                record.estimate, frame_of(jacobians[index]) if jacobians.size else PIXEL_FRAME, row
-            )

@@ -10,7 +10,7 @@ from shapedecon.measurement.detection.probe import Probe, modes_at
 from shapedecon.measurement.frame import to_pixels
 from shapedecon.records import Floats
 
-PIXELS_A_PEAK = 8  # at least, since the flux is smooth
+_PIXELS_A_PEAK = 8  # at least, since the flux is smooth
 _MOST_STEPS = 12
 _CONVERGED = 1e-3  # window scales; Newton's next step would be the square of this one
 _FARTHEST = 2.5  # pixels from the start; a peak beyond that has a start of its own
@@ -21,7 +21,7 @@ _SAME_PEAK = 0.05  # pixels
 def find_peaks(field: Floats, flux: Floats, noise: Floats, lowest_snr: float, probe: Probe) -> Floats:
     """The (x, y) of peaks that reach about `lowest_snr`, off the rim. `flux` is the field's, by pixel."""
     (ny, nx), rim = flux.shape, probe.reach + math.ceil(_FARTHEST)
-    peaks, count = np.empty((ny * nx // PIXELS_A_PEAK, 2)), 0
+    peaks, count = np.empty((ny * nx // _PIXELS_A_PEAK, 2)), 0
     for row in range(rim, ny - rim):
         for column in range(rim, nx - rim):
             if not flux[row, column] > lowest_snr * noise[row, column] or count == len(peaks):

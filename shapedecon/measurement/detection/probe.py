@@ -14,13 +14,15 @@ from numpy.polynomial import hermite, hermite_e
 from shapedecon.algebra.basis import pack, pixel_basis
 from shapedecon.algebra.indexing import mode_numbers
 from shapedecon.jit import kernel
-from shapedecon.measurement.calibration.estimator import RESPONSIVE_ORDER
+from shapedecon.measurement.calibration.peak_table import RESPONSIVE_EXTRA
 from shapedecon.measurement.detection.filters import probe_scale
 from shapedecon.measurement.frame import Frame
 from shapedecon.records import Floats
 
-_REACH = 6.5  # scales of the small Gaussian
-_N1, _N2 = mode_numbers(RESPONSIVE_ORDER)
+DETECTION_ORDER = 4  # the highest that a detection's estimate uses
+_ORDER = DETECTION_ORDER + RESPONSIVE_EXTRA
+_REACH = 7.0  # scales of the small Gaussian
+_N1, _N2 = mode_numbers(_ORDER)
 
 
 class Probe(NamedTuple):
@@ -33,8 +35,8 @@ class Probe(NamedTuple):
 
 def _modes_from_derivatives() -> Floats:
     """Packed shapelet modes from the derivatives of mode (0, 0), with lengths in units of the scale."""
-    line = np.zeros((RESPONSIVE_ORDER + 1, RESPONSIVE_ORDER + 1))
-    for n in range(RESPONSIVE_ORDER + 1):
+    line = np.zeros((_ORDER + 1, _ORDER + 1))
+    for n in range(_ORDER + 1):
         polynomial = hermite.herm2poly(np.eye(n + 1)[n])
         line[n, : n + 1] = hermite_e.poly2herme(polynomial) / math.sqrt(2**n * math.factorial(n))
     return line[np.ix_(_N1, _N1)] * line[np.ix_(_N2, _N2)]

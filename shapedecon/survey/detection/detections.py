@@ -12,8 +12,10 @@ from shapedecon.inputs.cells import Box
 from shapedecon.inputs.stamps.neighbours import Ellipses, stamp_sides
 from shapedecon.measurement.calibration.estimator import WEIGHT
 from shapedecon.measurement.calibration.peak import FLUX
+from shapedecon.measurement.calibration.peak_table import PEAK
 from shapedecon.measurement.detection.detector import Found
 from shapedecon.records import Floats, ImageStack, Integers, Objects, StampBatch, Table
+from shapedecon.shear_noise import patches_of
 from shapedecon.survey.detection.image import Window
 
 
@@ -43,7 +45,7 @@ class CellObjects:
 
     @cached_property
     def ellipses(self) -> Ellipses:
-        objects, outlines = self.found
+        objects, outlines, _ = self.found
         is_bump = objects["host"] != np.arange(len(objects))
         major, minor, angle = (outlines[name] for name in ("major", "minor", "angle"))
         return Ellipses(objects["x"], objects["y"], major, minor, angle, harmless=is_bump)
@@ -116,6 +118,18 @@ class Detections:
         keepers, terms = usable[firsts], found["estimate"][:, :WEIGHT]
         terms[keepers] = np.add.reduceat(terms[usable], firsts)
         return replace(self, found=found).take(np.union1d(keepers, np.flatnonzero(~is_bump)))
+
+    def peaks_by_patch(self) -> tuple[Table, Integers]:
+        """Their peaks, owned by these rows; and each row's patch within its cell, or -1 if it is flagged."""
+        peaks = []
+        for place, cell in enumerate(self.cells):
+            rows = np.full(len(cell.found.objects), -1)
+            rows[self.members[self.places == place]] = np.flatnonzero(self.places == place)
+            peaks.append(cell.found.peaks[rows[cell.found.peaks["owner"]] >= 0])
+            peaks[-1]["owner"] = rows[peaks[-1]["owner"]]
+        corners = np.array([(cell.box.left, cell.box.bottom) for cell in self.cells])[self.places] - 0.5
+        patches = patches_of(self.x - corners[:, 0], self.y - corners[:, 1]) * len(self.cells) + self.places
+        return np.concatenate(peaks, dtype=PEAK), np.where(self.found["flags"], -1, patches)
 
     def stamps(self) -> StampBatch:
         """Neighbours are masked, and so is what lies beyond the cell's window, where they are unknown."""

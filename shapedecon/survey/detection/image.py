@@ -29,6 +29,7 @@ class Overview:
     saturation: float  # infinite if it is unknown
     looks_correlated: bool
     variance_ratios: tuple[float, ...]  # the sky's over the stated one: low, median and high among the boxes
+    area: float = math.nan  # square arcminutes with data that the tile owns; NaN without a celestial WCS
     psf: PsfField | None = None  # fitted to the image's stars
     far_from_stars: float = 0.0  # the share of the sources for which that PSF is extrapolated
 

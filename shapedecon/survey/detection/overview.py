@@ -8,6 +8,7 @@ import numpy as np
 import scipy  # loads a submodule on first use, so runs on stamps do not wait for it
 
 from shapedecon.errors import InputError
+from shapedecon.inputs.area import Area
 from shapedecon.inputs.cells import CellGrid
 from shapedecon.inputs.exposure import Exposure
 from shapedecon.measurement.detection.glare import LOWEST_PEAK, Disc, glare_at
@@ -24,15 +25,16 @@ _CORRELATED_RATIO = 1.03
 _NOISE_FLOOR = 1e-7  # of the highest pixel: keeps the noise of a noise-free image above 0
 
 
-def take_overview(exposure: Exposure) -> tuple[Overview, Table]:
+def take_overview(exposure: Exposure, owned: Area) -> tuple[Overview, Table]:
     """The overview, as yet without a PSF, and the highest peaks, from the highest down."""
     config = exposure.config
     grid = CellGrid.covering(exposure.shape, config.detection.sky_box, BIN)
     level, variance, white, ratio, stated = np.full((5, len(grid)), np.nan)
-    peaks, highest = np.empty(0, PEAK), 0.0
+    peaks, highest, area = np.empty(0, PEAK), 0.0, 0.0
     for cells, pixels, weights in _rows_of_boxes(exposure, grid):
         boxes = measure_boxes(pixels, weights, grid.nx)
         level[cells], variance[cells], white[cells], ratio[cells] = boxes[:4]
+        area += owned.covered(np.isfinite(pixels), grid.box(cells.start))
         stated[cells] = _stated_variances(weights, grid)
         highest = np.fmax(highest, np.fmax.reduce(np.abs(boxes.bins), axis=None))
         found = _peaks(boxes, np.sqrt(boxes.variance * stated[cells]), grid, cells.start)
@@ -58,6 +60,7 @@ def take_overview(exposure: Exposure) -> tuple[Overview, Table]:
         _saturation(exposure, np.nanmedian(level) + LOWEST_PEAK * np.nanmedian(rms)),
         correlated,
         tuple(np.quantile(mesh(ratios).values, (0.1, 0.5, 0.9)).tolist()),
+        area,
     )
     peaks = _highest(peaks)
     return replace(overview, discs=_glare(exposure, overview, peaks)), peaks

@@ -32,7 +32,7 @@ from shapedecon.survey.detection.overview import take_overview
 from shapedecon.survey.detection.stars import fit_stars, share_far_from_stars
 from shapedecon.survey.fingerprint import digest
 
-_CELL_SIZE = 256
+CELL_SIZE = 256
 _CELLS_AT_ONCE = 8
 _UNUSED_KEYS = ("catalog", "segmentation", "magnitudes")
 _ID_STEPS = 2  # to a pixel; two objects never lie that near
@@ -51,7 +51,7 @@ class DetectionTile:
         self._given_psfs: PsfSource | None = None
         try:
             self.area = Area(self.exposure)
-            self._lay_cells(CellGrid.covering(self.exposure.shape, config.detection.cell_size or _CELL_SIZE))
+            self._lay_cells(CellGrid.covering(self.exposure.shape, config.detection.cell_size or CELL_SIZE))
             if tile.psf or self.exposure.psf_name:
                 self._open_psfs(tile)
         except BaseException:
@@ -93,7 +93,7 @@ class DetectionTile:
     def overview(self, psf: PsfField | None = None) -> Overview:
         """It takes a pass over the image, unless it was given. `psf` is one that was fitted before."""
         if self._overview is None:
-            overview, peaks = take_overview(self.exposure)
+            overview, peaks = take_overview(self.exposure, self.area)
             if self._given_psfs is None and psf is None:
                 psf = fit_stars(CleanImage(self.exposure, overview), peaks)
                 overview = replace(
@@ -122,6 +122,10 @@ class DetectionTile:
 
     def detect(self, rows: Integers, detector: Detector) -> Iterator[Detections]:
         """The objects of these rows of `cells`, some cells at a time."""
+        return (found.folded() for found in self.peaks(rows, detector))
+
+    def peaks(self, rows: Integers, detector: Detector) -> Iterator[Detections]:
+        """The same, before the bumps on an object's light join its row."""
         for start in range(0, len(rows), _CELLS_AT_ONCE):
             some = rows[start : start + _CELLS_AT_ONCE]
             middles = self.cells.objects(some)
@@ -157,7 +161,7 @@ class DetectionTile:
             image_y=y + 1,
         )
         objects = self.cells.placed(objects)
-        return detections.with_objects(objects).take(np.flatnonzero(self.area.owns(objects))).folded()
+        return detections.with_objects(objects).take(np.flatnonzero(self.area.owns(objects)))
 
     @cached_property
     def _noise_key(self) -> int:

@@ -3,6 +3,7 @@
 import galsim
 import numpy as np
 
+from shapedecon.measurement.calibration.learning import built_in_weights
 from shapedecon.measurement.detection.detector import Detector
 from shapedecon.measurement.setup import Setup
 from tests.measurement.helpers import MOFFAT, draw, psf_images, settings
@@ -30,9 +31,11 @@ def noise(shape, seed=0):
 
 def detect(image, rms=1.0, key=0, psf=MOFFAT, jacobian=None, correlation=(), **keys):
     """The objects away from the rim, and their outlines."""
-    detector = Detector(settings(**keys), Setup(0, 1.0, SIGMA, tuple(map(tuple, correlation))))
+    detector = Detector(
+        settings(**keys), Setup(0, 1.0, SIGMA, tuple(map(tuple, correlation)), (), built_in_weights(True))
+    )
     optics = detector.optics(psf_images([draw(psf, side=64)], [0]), jacobian, len(image))
-    objects, outlines = detector.detect(
+    objects, outlines, _ = detector.detect(
         image, np.broadcast_to(rms**-2.0, image.shape).copy(), optics, key, 0, 0
     )
     inside = np.maximum(*(np.abs(objects[axis] - len(image) / 2) for axis in "xy")) < len(image) / 2 - 24

@@ -64,11 +64,12 @@ def test_a_cosmic_ray_and_its_ringing_are_flagged(pixels, level):
 def test_masks_flag_by_place_and_make_no_objects():
     sources = [(DISC * 800, 50, 50), (DISC * 800, 112, 130), (DISC * 800, 50.5, 100), (DISC * 800, 140, 50)]
     image = scene(sources) + noise((192, 192))
-    clean = detect(image)[0]
+    clean = detect(image, calibration__weights="fixed")[0]
     image[110:150, 120:160] = image[90:110, 49:53] = image[:, 148] = np.nan
     objects = detect(image)[0]
     assert [flags_at(objects, x, y) for _, x, y in sources] == [0, CalFlag.MASKED, CalFlag.MASKED, 0]
     assert np.sum(objects["flags"] == 0) == 2
+    objects = detect(image, calibration__weights="fixed")[0]  # tuned ones take fewer terms beside a mask
     assert near(objects, 140, 50)["estimate"] == pytest.approx(near(clean, 140, 50)["estimate"], abs=0.03)
 
 

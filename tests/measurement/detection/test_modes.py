@@ -25,8 +25,9 @@ def test_the_probe_gives_the_true_galaxys_modes_between_the_pixels(jacobian, sam
     offsets = np.arange(-20, 20.1, sampling)
     psf = PsfImage(PSF.evaluate(offsets, offsets[:, None]), 20 / sampling, 20 / sampling, sampling)
     field = fft.irfft2(fft.rfft2(image) * make_filters(psf, 64, 3.3, frame, NONE).light)
-    modes = modes_at(field, 31.3, 32.4, 4, make_probe(3.3, frame))
-    assert modes == pytest.approx(galaxy.transformed(jacobian, 4).coeffs, abs=2e-6)
+    modes = modes_at(field, 31.3, 32.4, 6, make_probe(3.3, frame))
+    assert modes == pytest.approx(galaxy.transformed(jacobian, 6).coeffs, abs=2e-5)
+    assert modes[:15] == pytest.approx(galaxy.transformed(jacobian, 4).coeffs, abs=2e-6)
 
 
 @pytest.mark.parametrize("jacobian", [np.eye(2), SKEWED], ids=["square", "skewed"])

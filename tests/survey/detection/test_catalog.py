@@ -239,7 +239,9 @@ def test_a_marked_pixel_leaves_the_rest_of_the_image_as_it_is(field, tmp_path):
     pixels[300, 400] = 1e30
     fits.writeto(tmp_path / "image.fits", pixels, field.header)
     rows = shears_of([tmp_path / "image.fits"], field.psf, tmp_path / "a.fits", detection__cell_size=120).rows
-    assert rows["CAL_E1"] == pytest.approx(field.rows["CAL_E1"], abs=0.01, nan_ok=True)
+    rest = np.hypot(rows["X_IMAGE"] - 401, rows["Y_IMAGE"] - 301) > 15
+    assert np.sum(~rest) <= 2
+    assert rows["CAL_E1"][rest] == pytest.approx(field.rows["CAL_E1"][rest], abs=0.01, nan_ok=True)
 
 
 def test_a_weight_map_that_is_wrong_in_part_gets_a_warning(field, tmp_path):
@@ -254,3 +256,16 @@ def test_a_psf_that_is_too_wide_gets_a_warning(field, tmp_path):
     fits.writeto(tmp_path / "psf.fits", blob((65, 65), 32, 32, 5.0))
     warnings = warnings_of(shears_of([field.image], tmp_path / "psf.fits", tmp_path / "out.fits"))
     assert any("Is the PSF too wide?" in text for text in warnings)
+
+
+def test_the_effective_density_counts_the_area_that_has_data_and_is_owned(field, tmp_path):
+    whole = read_catalog(field.catalog).shear_noise
+    assert whole.area == pytest.approx((720 * 0.2 / 60) ** 2, rel=1e-4)
+    galaxies = np.sum(field.rows["CAL_FLAGS"] == 0)
+    assert whole.effective_density == pytest.approx(galaxies / whole.area * (0.26 / whole.per_galaxy) ** 2)
+    assert 12 < whole.effective_density < 30
+    pixels = field.pixels.copy()
+    pixels[:180] = np.nan
+    fits.writeto(tmp_path / "cut.fits", pixels, field.header)
+    part = shears_of([tmp_path / "cut.fits"], field.psf, tmp_path / "out.fits", input__area=[1, 360, 1, 720])
+    assert part.shear_noise.area == pytest.approx(0.375 * whole.area, rel=0.02)

@@ -1,0 +1,42 @@
+"""The peaks that the estimator works on. Stamps and detection are two ways to fill this table."""
+
+from typing import Any
+
+import numpy as np
+
+from shapedecon.algebra.indexing import mode_count
+from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.terms import HIGHEST_ORDER
+from shapedecon.records import Floats
+
+# Following the peak takes one order more than an estimate uses, and a shear takes two more.
+MEASURED_EXTRA, RESPONSIVE_EXTRA = 1, 2
+HALVES = 2
+
+PEAK = np.dtype(
+    (
+        np.record,
+        [
+            ("owner", "i8"),  # the object's row
+            ("share", "f8"),  # of the object's estimate; 0 for an unused entry
+            ("order", "i8"),  # the highest that the PSF, the edges and the masks allow
+            ("half", "i8"),  # of the survey: its weights were learned from the other half
+            # A stamp has a fixed origin, from which the peak lies (dx, dy) window scales away.
+            ("has_origin", "?"),
+            ("dx", "f8"),
+            ("dy", "f8"),
+            # Packed modes about the peak of the measured ones, in units of the noise of mode (0, 0).
+            ("measured", "f8", mode_count(HIGHEST_ORDER + MEASURED_EXTRA)),
+            ("responsive", "f8", mode_count(HIGHEST_ORDER + RESPONSIVE_EXTRA)),
+        ],
+    ),
+    align=True,
+)
+
+
+@kernel
+def set_modes(peak: Any, measured: Floats, responsive: Floats) -> None:
+    for mode in range(measured.size):
+        peak.measured[mode] = measured[mode]
+    for mode in range(responsive.size):
+        peak.responsive[mode] = responsive[mode]

@@ -1,0 +1,45 @@
+"""The plain Python face of the estimator: peaks in, and each object's e and R out."""
+
+import numpy as np
+
+from shapedecon.algebra.polar import Complexes
+from shapedecon.config.calibration import CalibrationConfig
+from shapedecon.jit.blas import one_blas_thread
+from shapedecon.measurement.calibration.estimator import WEIGHT, add_estimates
+from shapedecon.measurement.calibration.learning import FIXED_WEIGHTS, Evidence, TermWeights
+from shapedecon.measurement.calibration.terms import TERM_COUNTS
+from shapedecon.measurement.calibration.weight import Gate, weighting_from
+from shapedecon.records import Floats, Integers, Table
+
+
+class ShapeEstimator:
+    def __init__(
+        self, keys: CalibrationConfig, weights: TermWeights | None, gate: Gate | None = None
+    ) -> None:
+        """Detection gives its `gate`."""
+        if keys.weights == "fixed" or weights is None:
+            weights = FIXED_WEIGHTS
+        self.weighting = weighting_from(keys, weights.order, gate)
+        self._coefficients = weights.coefficients()
+
+    def estimates(self, peaks: Table, count: int) -> Floats:
+        """[object, E1 to WEIGHT], in the pixels' directions."""
+        return self._run(peaks, count, np.empty((0, 0, 0), complex))
+
+    def evidence(self, peaks: Table, groups: Integers) -> Evidence:
+        """`groups` has one entry an object, which is negative if it is not to be learned from."""
+        term_sums, evidence = np.zeros((len(groups), TERM_COUNTS[-1], 3), complex), Evidence()
+        peaks = peaks[peaks["share"] > 0]
+        halves, orders = np.zeros((2, len(groups)), np.int64)
+        halves[peaks["owner"]], orders[peaks["owner"]] = peaks["half"], peaks["order"]
+        cuts = self._run(peaks, len(groups), term_sums)[:, WEIGHT]
+        useful = (groups >= 0) & (cuts > 0) & np.isfinite(term_sums).all(axis=(1, 2))
+        with one_blas_thread():
+            evidence.add(term_sums[useful], halves[useful], orders[useful], groups[useful])
+        return evidence
+
+    def _run(self, peaks: Table, count: int, term_sums: Complexes) -> Floats:
+        estimates = np.zeros((count, WEIGHT + 1))
+        with one_blas_thread():
+            add_estimates(peaks, self.weighting, self._coefficients, estimates, term_sums)
+        return estimates
