@@ -16,6 +16,9 @@ class ScaleConfig:
     criterion: Literal["deconvolved", "convolved"] = key(
         "deconvolved", "gamma minimises chi-squared of the model P f, or of the decomposition as in the paper"
     )
+    search: Literal["global", "local"] = key(
+        "global", "take the lowest chi-squared of all scales, or walk downhill as the paper's authors do"
+    )
     alpha_max: float | None = key(
         None,
         "upper bound on alpha in pixels; inferred for each bin if absent; .inf leaves only the stamp's",

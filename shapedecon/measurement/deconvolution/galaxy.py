@@ -18,7 +18,12 @@ from shapedecon.measurement.deconvolution.grid import (
     gamma_at,
     position_of,
 )
-from shapedecon.measurement.deconvolution.order_choice import FitOptions, choose_decomposition, is_complete
+from shapedecon.measurement.deconvolution.order_choice import (
+    FitOptions,
+    Known,
+    choose_decomposition,
+    takes_known_scale,
+)
 from shapedecon.measurement.deconvolution.polish import free_noise_root
 from shapedecon.measurement.deconvolution.shape import is_physical, write_moments
 from shapedecon.measurement.deconvolution.significance import check_orders
@@ -57,25 +62,25 @@ def deconvolve(
 
     n_h, n_f = _order(options.decomposition_order, n_g, guess), _order(options.galaxy_order, n_g, guess)
     first = Model(optimum.x, optimum.y, n_f, max(n_h, n_f), options.alpha_is_gamma)
-    model, position, solution = choose_decomposition(
-        stamp, convolver, options, first, guess, optimum.position, highest
-    )
-    own_scale = is_complete(first, n_g, guess) and not options.convolved_criterion
-    if own_scale and not is_physical(solution, n_f, alpha_at(position, beta)):
+    top = int(highest)
+    fit = choose_decomposition(stamp, convolver, options, first, Known(guess, optimum.position, top))
+    own_scale = takes_known_scale(convolver, options, first, guess)
+    if own_scale and not is_physical(fit.solution, n_f, alpha_at(fit.scale.position, beta)):
         # In noise, too wide a model with a negative skirt often fits a shade better than the true one.
         matched = position_of(math.sqrt(max(source.size**2 - psf_variance, 0.0)), beta)
-        matched = float(min(max(math.floor(matched + 0.5), LOWEST_NODE), int(highest)))
-        other = choose_decomposition(stamp, convolver, options, first, guess, matched, highest)
-        if chi2_at(stamp, other[2], n_f) - chi2_at(stamp, solution, n_f) < options.sigmas**2:
-            model, position, solution = other
+        matched = float(min(max(math.floor(matched + 0.5), LOWEST_NODE), top))
+        other = choose_decomposition(stamp, convolver, options, first, Known(guess, matched, top))
+        if chi2_at(stamp, other.solution, n_f) - chi2_at(stamp, fit.solution, n_f) < options.sigmas**2:
+            fit = other
             row.WARNINGS |= _SCALE_MATCHED
+    model, position, solution = fit.model, fit.scale.position, fit.solution
     gamma = gamma_at(position, beta)
     alpha = gamma if options.alpha_is_gamma else alpha_at(position, beta)
     row.X, row.Y, row.ALPHA, row.GAMMA = model.x, model.y, alpha, gamma
     row.NMAX_F, row.NMAX_H = n_f, model.n_h
     margin = min(model.x, nx - 1 - model.x, model.y, ny - 1 - model.y) + 0.5
     row.WARNINGS |= _EDGE * (margin < 2.5 * gamma)
-    row.WARNINGS |= _SCALE_AT_MIN * (position <= LOWEST_NODE) | _SCALE_AT_MAX * (position >= int(highest))
+    row.WARNINGS |= _SCALE_AT_MIN * fit.scale.at_min | _SCALE_AT_MAX * fit.scale.at_max
 
     count, chi2 = modes_up_to(n_f), chi2_at(stamp, solution, n_f)
     factor = _leading_block(solution.factor, count)
@@ -127,4 +132,5 @@ def _leading_block(matrix: Floats, count: int) -> Floats:
 
 @kernel
 def _order(rule: tuple[int, int, int], n_g: int, guess: int) -> int:
-    return rule[0] * n_g + rule[1] * guess + rule[2]
+    of_psf, of_guess, constant = rule
+    return of_psf * n_g + of_guess * guess + constant

@@ -4,11 +4,20 @@ It is even in alpha where the PSF dominates and even in ln(alpha) where the gala
 """
 
 import math
+from typing import NamedTuple
 
 from shapedecon.jit import kernel
 
 _NODES_PER_UNIT = 48.0
 LOWEST_NODE, HIGHEST_NODE = 5, 400
+
+
+class Scale(NamedTuple):
+    """Where a search ended, and whether a bound stopped it."""
+
+    position: float
+    at_min: bool
+    at_max: bool
 
 
 @kernel
@@ -24,3 +33,8 @@ def gamma_at(position: float, beta: float) -> float:
 @kernel
 def position_of(alpha: float, beta: float) -> float:
     return _NODES_PER_UNIT * math.asinh(alpha / beta)
+
+
+@kernel
+def position_of_gamma(gamma: float, beta: float) -> float:
+    return _NODES_PER_UNIT * math.acosh(gamma / beta)

@@ -1,5 +1,6 @@
 """The order and scale of the decomposition, as each of the paper's methods chooses them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from shapedecon.config.schema import Config
 from shapedecon.jit import kernel
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.decomposition import decomposition_chi2
-from shapedecon.measurement.deconvolution.grid import gamma_at
+from shapedecon.measurement.deconvolution.grid import LOWEST_NODE, Scale, gamma_at
+from shapedecon.measurement.deconvolution.local_search import local_scale
 from shapedecon.measurement.deconvolution.scan import minimise, start_scan
 from shapedecon.measurement.deconvolution.solve import Model, Solution, chi2_at, chi2_limit, solve
 from shapedecon.measurement.stamp import Stamp
@@ -24,6 +26,7 @@ class FitOptions(NamedTuple):
     order_may_rise: bool
     alpha_is_gamma: bool
     convolved_criterion: bool
+    local_search: bool
     plain_inverse: bool
     sigmas: float
     extra_orders: int
@@ -33,65 +36,104 @@ def fit_options(config: Config) -> FitOptions:
     return FitOptions(
         *METHODS[config.method][1:],
         convolved_criterion=config.scale.criterion == "convolved",
+        local_search=config.scale.search == "local",
         plain_inverse=config.fit.pseudo_inverse == "plain",
         sigmas=float(config.fit.significance),
         extra_orders=config.fit.extra_orders,
     )
 
 
+class Known(NamedTuple):
+    """What the significance check has settled."""
+
+    guess: int  # the bin's order
+    position: float  # the best scale of the complete model P f at that order
+    top: int  # the highest node that a scale may take
+
+
+class Fit(NamedTuple):
+    """The galaxy fitted at one order of the decomposition."""
+
+    model: Model
+    scale: Scale
+    solution: Solution
+
+
+class Misfit(NamedTuple):
+    """Of the decomposition."""
+
+    chi2: float
+    freedom: int
+
+
 @kernel
 def choose_decomposition(
-    stamp: Stamp,
-    convolver: Convolver,
-    options: FitOptions,
-    model: Model,
-    guess: int,
-    known: float,
-    highest: float,
-) -> tuple[Model, float, Solution]:
-    """Raise n_h while chi-squared is too high and still falls, choosing the scale at each order.
-
-    `known` is the best scale of the complete model P f at order `guess`.
-    """
-    complete_order = model.n_f + convolver.psf.shape[0] - 1
-    accepted, accepted_chi2, accepted_freedom = (
-        (model, known, Solution(np.empty(0), np.empty((0, 0)))),
-        0.0,
-        0,
-    )
-    for n_h in range(model.n_h, max(complete_order + options.extra_orders, model.n_h) + 1, 2):
-        trial = Model(model.x, model.y, model.n_f, n_h, model.alpha_is_gamma)
-        # Two more orders tell how the freedom of centre and scale adds to the errors.
-        extended = Model(model.x, model.y, model.n_f + 2, complete_order + 2, False)
-        complete = is_complete(trial, complete_order - model.n_f, guess)
-        scale_known = complete and not options.convolved_criterion
-        position = known
-        if not scale_known:
-            scan = start_scan(
-                stamp, convolver, trial, options.convolved_criterion, np.empty((0, 0)), int(highest)
-            )
-            position = minimise(stamp, convolver, scan, model.n_f).position
-        reuse = complete and n_h > model.n_h and position == accepted[1] and n_h - 2 >= complete_order
-        solution = (
-            accepted[2] if reuse else solve(stamp, convolver, extended if complete else trial, position, True)
-        )
-        if not options.order_may_rise:
-            return trial, position, solution
+    stamp: Stamp, convolver: Convolver, options: FitOptions, first: Model, known: Known
+) -> Fit:
+    """Raise n_h from `first`'s while chi-squared is too high and still falls, choosing each order's scale."""
+    last_order = max(first.n_f + convolver.psf.shape[0] - 1 + options.extra_orders, first.n_h)
+    accepted = Fit(first, Scale(math.nan, False, False), Solution(np.empty(0), np.empty((0, 0))))
+    accepted_misfit = Misfit(0.0, 0)
+    for n_h in range(first.n_h, last_order + 1, 2):
+        model = Model(first.x, first.y, first.n_f, n_h, first.alpha_is_gamma)
+        scale = _choose_scale(stamp, convolver, options, model, known, accepted.scale.position)
+        fit = _fit_at(stamp, convolver, model, scale, known.guess, accepted)
         # The decomposition contains the model, so it needs no test of its own if the model fits.
-        model_limit = chi2_limit(stamp, stamp.good - modes_up_to(model.n_f), options.sigmas)
-        if chi2_at(stamp, solution, model.n_f) <= model_limit:
-            return trial, position, solution
-        chi2, freedom = decomposition_chi2(stamp, model.x, model.y, gamma_at(position, convolver.beta), n_h)
-        fall_limit = chi2_limit(stamp, accepted_freedom - freedom, options.sigmas)
-        if n_h > model.n_h and accepted_chi2 - chi2 <= fall_limit:
+        if not options.order_may_rise or _model_fits(stamp, fit, options.sigmas):
+            return fit
+        chi2, freedom = decomposition_chi2(
+            stamp, model.x, model.y, gamma_at(scale.position, convolver.beta), n_h
+        )
+        fall_limit = chi2_limit(stamp, accepted_misfit.freedom - freedom, options.sigmas)
+        if n_h > first.n_h and accepted_misfit.chi2 - chi2 <= fall_limit:
             break
-        accepted, accepted_chi2, accepted_freedom = (trial, position, solution), chi2, freedom
+        accepted, accepted_misfit = fit, Misfit(chi2, freedom)
         if chi2 <= chi2_limit(stamp, freedom, options.sigmas):
             break
     return accepted
 
 
 @kernel
-def is_complete(model: Model, n_g: int, guess: int) -> bool:
+def takes_known_scale(convolver: Convolver, options: FitOptions, model: Model, guess: int) -> bool:
+    """Whether the significance check has already made the very search that `model` needs."""
+    return _is_complete(convolver, model, guess) and not (options.convolved_criterion or options.local_search)
+
+
+@kernel
+def _choose_scale(
+    stamp: Stamp, convolver: Convolver, options: FitOptions, model: Model, known: Known, last: float
+) -> Scale:
+    """`last` is the position chosen at the order below, or NaN."""
+    if options.local_search:
+        return local_scale(stamp, convolver, model, options.convolved_criterion, known.top, last)
+    position = known.position
+    if not takes_known_scale(convolver, options, model, known.guess):
+        scan = start_scan(stamp, convolver, model, options.convolved_criterion, np.empty((0, 0)), known.top)
+        position = minimise(stamp, convolver, scan, model.n_f).position
+    return Scale(position, position <= LOWEST_NODE, position >= known.top)
+
+
+@kernel
+def _fit_at(stamp: Stamp, convolver: Convolver, model: Model, scale: Scale, guess: int, below: Fit) -> Fit:
+    """`below` is the fit at the order below; its scale is NaN if there is none."""
+    solved = model
+    if _is_complete(convolver, model, guess):
+        if _is_complete(convolver, below.model, guess) and scale.position == below.scale.position:
+            return Fit(model, scale, below.solution)  # further orders of h add only zeros to P
+        # Two more orders tell how the freedom of centre and scale adds to the errors.
+        n_f = model.n_f + 2
+        solved = Model(model.x, model.y, n_f, n_f + convolver.psf.shape[0] - 1, False)
+    return Fit(model, scale, solve(stamp, convolver, solved, scale.position, True))
+
+
+@kernel
+def _model_fits(stamp: Stamp, fit: Fit, sigmas: float) -> bool:
+    limit = chi2_limit(stamp, stamp.good - modes_up_to(fit.model.n_f), sigmas)
+    return chi2_at(stamp, fit.solution, fit.model.n_f) <= limit
+
+
+@kernel
+def _is_complete(convolver: Convolver, model: Model, guess: int) -> bool:
     """Whether this is the model that the significance check fitted."""
+    n_g = convolver.psf.shape[0] - 1
     return model.n_f == guess and model.n_h >= guess + n_g and not model.alpha_is_gamma
