@@ -25,7 +25,8 @@ from shapedecon.cli.simulate import folder_option
 @quiet_option
 def command(preset: str, output: Path, seed: int, workers: int | None, quiet: bool) -> None:
     """Run the benchmark of Melchior et al., and write testbed.fits and the paper's figures."""
-    from shapedecon.simulation.testbed import PRESETS, run_testbed
+    from shapedecon.simulation.testbed import run_testbed
+    from shapedecon.simulation.testbed_design import PRESETS
     from shapedecon.simulation.testbed_output import prepare_folder, summary, write_results
     from shapedecon.survey.resources import default_workers
 

@@ -1,17 +1,20 @@
 """The paper's benchmark: every method on every setting, through the measurement that `run` uses."""
 
-import itertools
+import math
 from collections.abc import Callable
 from contextlib import closing
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from shapedecon.algebra.indexing import order_of
+from shapedecon.algebra.indexing import mode_count, order_of
+from shapedecon.algebra.model import Shapelet
 from shapedecon.algebra.moments import moment_matrix
 from shapedecon.columns import Column
 from shapedecon.config.loading import config_from_dict
 from shapedecon.flags import Warn
+from shapedecon.measurement.deconvolution.local_search import widest_gamma
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.scale_bound import infer_alpha_max
 from shapedecon.measurement.setup import choose_setup
@@ -19,47 +22,13 @@ from shapedecon.pool import WorkerLostError, as_completed
 from shapedecon.records import Floats, PsfBatch, StampBatch, Table
 from shapedecon.simulation.kernels import KERNELS
 from shapedecon.simulation.rings import RING_ORDER, Rings
+from shapedecon.simulation.testbed_design import VARIANTS, Preset, Setting, Variant, settings_of
 
-MODERATE_NOISE, HIGH_NOISE = 1e-4, 1e-3
 _NEAR = 0.25
+_HIGHEST_ORDER = max(kernel.order for kernel in KERNELS.values())
 
-
-class Variant(NamedTuple):
-    title: str
-    method: str
-    criterion: str = "convolved"
-    bound_from: str | None = None  # the variant from whose scales alpha_max is inferred, as in a run's bin
-    true_bound: float = np.inf  # alpha_max over the true alpha, which a real run cannot know
-
-
-VARIANTS = {
-    "full": Variant("Full", "full"),
-    "signific": Variant("Signific", "signific"),
-    "same": Variant("Same", "same"),
-    "constscale": Variant("ConstScale", "constscale"),
-    "nmax2": Variant("Nmax2", "nmax2"),
-    "full-bounded": Variant("Full, bounded", "full", bound_from="full"),
-    "full-tight": Variant("Full, bound 1.2 × truth", "full", true_bound=1.2),
-    "deconvolved": Variant("Full, deconvolved", "full", "deconvolved"),
-    "deconvolved-bounded": Variant("Full, deconvolved, bounded", "full", "deconvolved", "deconvolved"),
-}
-
-
-class Preset(NamedTuple):
-    alphas: tuple[float, ...]
-    betas: tuple[float, ...]
-    realisations: dict[float, int]  # for each noise level
-
-
-PRESETS = {
-    "quick": Preset((2.0, 3.0, 4.0), (1.5, 3.0, 4.5, 6.0), {MODERATE_NOISE: 25, HIGH_NOISE: 100}),
-    "full": Preset(
-        tuple(n / 2 for n in range(3, 9)),
-        tuple(n / 2 for n in range(3, 13)),
-        {MODERATE_NOISE: 100, HIGH_NOISE: 1000},
-    ),
-}
-
+# The ways to get one shear from a setting's realisations, by the ending of their columns.
+ESTIMATORS = {"MEAN": "mean", "MEDIAN": "median", "COEFFS": "mean coefficients", "SUMMED": "summed moments"}
 _SHEAR_STATISTICS = {
     "MEAN": "mean over the realisations",
     "STD": "standard deviation",
@@ -68,7 +37,7 @@ _SHEAR_STATISTICS = {
     "SUMMED": "shear of the summed moments",
 }
 COLUMNS = (
-    Column("VARIANT", "U20", "method, scale criterion and bound"),
+    Column("VARIANT", "U20", "method, scale criterion, search and bound"),
     Column("KERNEL", "U8", "PSF, with its order"),
     Column("NOISE", "f8", "pixel rms; the galaxy has unit flux"),
     Column("ALPHA", "f8", "true scale of the galaxy"),
@@ -91,16 +60,25 @@ COLUMNS = (
     Column("NMAX_H", "f8", "mean order of the decomposition"),
     Column("RS", "f8", "distance of the mean coefficients from the truth"),
     Column("RS_MEDIAN", "f8", "the same for the median coefficients"),
+    Column("LEVEL", "U12", "noise level; -snr where set to the paper's peak S/N", since=2),
+    Column("AT_MAX", "f8", "share of scales at the upper bound", since=2),
+    *(Column(f"G{n}_COEFFS", "f8", f"chi{n} / 2 of the mean coefficients", since=2) for n in (1, 2)),
+    Column(
+        "COEFFS_MEAN",
+        f"{mode_count(_HIGHEST_ORDER)}f4",
+        "mean coefficients, each at its fit's scale",
+        since=2,
+    ),
 )
 _ROW = np.dtype([(column.name, column.dtype) for column in COLUMNS])
 
 
 def run_testbed(preset: Preset, seed: int, workers: int, progress: Callable[[int, int], None]) -> Table:
     """One row for each setting and variant."""
-    settings = _settings(preset, seed)
+    settings = settings_of(preset, seed)
     # Workers inherit what this compiles and fits.
     for kernel in KERNELS:
-        run_setting(Rings(2, kernel=kernel), ("full", "deconvolved"))
+        run_setting(Setting("moderate", Rings(2, kernel=kernel), ("full", "deconvolved")))
     # Cheap and dear settings are mixed, so that the progress so far predicts the time left.
     turns = np.random.default_rng(0).permutation(len(settings)).tolist()
     tables: dict[int, Table] = {}
@@ -113,31 +91,22 @@ def run_testbed(preset: Preset, seed: int, workers: int, progress: Callable[[int
     return np.concatenate([tables[index] for index in range(len(settings))])
 
 
-def _settings(preset: Preset, seed: int) -> list[Rings]:
-    """Each setting has its own noise; all variants see the same stamps."""
-    grid = list(itertools.product(preset.realisations.items(), KERNELS, preset.alphas, preset.betas))
-    return [
-        Rings(count, noise=noise, alpha=alpha, beta=beta, kernel=kernel, seed=seed * len(grid) + index)
-        for index, ((noise, count), kernel, alpha, beta) in enumerate(grid)
-    ]
-
-
-def run_setting(rings: Rings, variants: tuple[str, ...] = tuple(VARIANTS)) -> Table:
+def run_setting(setting: Setting) -> Table:
     """One row for each variant. A bounded variant must follow the one that its bound comes from."""
-    models = rings.psf_models()
-    batches = [(stamps, PsfBatch(np.zeros(len(stamps), np.int64), models)) for stamps in rings.batches()]
-    table = np.zeros(len(variants), _ROW)
+    rings = setting.rings
+    widenings = {VARIANTS[name].widening for name in setting.variants}
+    batches = {widening: _batches(rings, widening) for widening in widenings}
+    table = np.zeros(len(setting.variants), _ROW)
     usable_alphas: dict[str, Floats] = {}
-    for row, name in zip(table, variants, strict=True):
+    for row, name in zip(table, setting.variants, strict=True):
         variant = VARIANTS[name]
-        alpha_max = variant.true_bound * rings.alpha
-        if variant.bound_from:
-            alpha_max = infer_alpha_max(usable_alphas[variant.bound_from])
-        fits = _measure(batches, variant, alpha_max, max(RING_ORDER, rings.psf.order))
+        alpha_max = _alpha_max(variant, rings, usable_alphas)
+        fits = _measure(batches[variant.widening], variant, alpha_max, max(RING_ORDER, rings.psf.order))
         usable_alphas[name] = fits["ALPHA"][fits["FLAGS"] == 0]
         values = {
             "VARIANT": name,
             "KERNEL": rings.kernel,
+            "LEVEL": setting.level,
             "NOISE": rings.noise,
             "ALPHA": rings.alpha,
             "BETA": rings.beta,
@@ -150,8 +119,23 @@ def run_setting(rings: Rings, variants: tuple[str, ...] = tuple(VARIANTS)) -> Ta
     return table
 
 
+def _batches(rings: Rings, widening: float) -> list[tuple[StampBatch, PsfBatch]]:
+    if widening != 1.0:
+        rings = replace(rings, side=2 * math.ceil(widening * len(rings.image) / 2))
+    models = rings.psf_models()
+    return [(stamps, PsfBatch(np.zeros(len(stamps), np.int64), models)) for stamps in rings.batches()]
+
+
+def _alpha_max(variant: Variant, rings: Rings, usable_alphas: dict[str, Floats]) -> float:
+    if variant.bound_from:
+        return infer_alpha_max(usable_alphas[variant.bound_from])
+    if variant.stamp_bound:
+        return math.sqrt(widest_gamma(len(rings.image), rings.psf.order + RING_ORDER) ** 2 - rings.beta**2)
+    return variant.true_bound * rings.alpha
+
+
 def _measure(batches: list[tuple[StampBatch, PsfBatch]], variant: Variant, bound: float, width: int) -> Table:
-    keys = {"method": variant.method, "scale": {"criterion": variant.criterion}}
+    keys = {"method": variant.method, "scale": {"criterion": variant.criterion, "search": variant.search}}
     config = config_from_dict(keys | {"calibration": {"enabled": False}}, "the testbed")
     measurer = Measurer(config, choose_setup(batches[:1], config, None))
     parts = []
@@ -161,10 +145,10 @@ def _measure(batches: list[tuple[StampBatch, PsfBatch]], variant: Variant, bound
     return np.concatenate(parts)
 
 
-def _statistics(fits: Table, rings: Rings) -> dict[str, float]:
+def _statistics(fits: Table, rings: Rings) -> dict[str, Any]:
     # Fits with a negative size or flux are flagged, but leaving them out would select on the noise.
     measured = fits[np.isfinite(fits["COEFFS"]).all(axis=1) & np.isfinite(fits["Q11"])]
-    values: dict[str, float] = {
+    values: dict[str, Any] = {
         "COUNT": len(fits),
         "MEASURED": len(measured),
         "USABLE": int(np.sum(fits["FLAGS"] == 0)),
@@ -184,7 +168,12 @@ def _statistics(fits: Table, rings: Rings) -> dict[str, float]:
         values |= {f"{component}_{name}": r for name, r in zip(_SHEAR_STATISTICS, results, strict=True)}
     near = np.abs(measured["ALPHA"] / rings.alpha - 1) < _NEAR
     differences = measured["COEFFS"] - rings.galaxy.with_order(order).coeffs
+    # As for R_s, each fit's coefficients count at its own scale. The shear does not depend on a common one.
+    mean = Shapelet(measured["COEFFS"].mean(axis=0), rings.alpha)
+    values["G1_COEFFS"], values["G2_COEFFS"] = mean.shear_estimate
     return values | {
+        "COEFFS_MEAN": mean.with_order(_HIGHEST_ORDER).coeffs,
+        "AT_MAX": np.mean(measured["WARNINGS"] & Warn.SCALE_AT_MAX > 0),
         "AT_MIN": np.mean(measured["WARNINGS"] & Warn.SCALE_AT_MIN > 0),
         "NEAR": near.mean(),
         "G1_NEAR": np.median(components["G1"][0][near]) if near.any() else np.nan,
@@ -199,6 +188,12 @@ def _statistics(fits: Table, rings: Rings) -> dict[str, float]:
 def select(table: Table, **values: str | float) -> Table:
     """The rows whose columns, named in lower case, hold these values."""
     return table[np.all([table[name.upper()] == value for name, value in values.items()], axis=0)]
+
+
+def pooled_distance(rows: Table) -> float:
+    """R_s with the mean also taken over the settings, as the caption of the paper's figure can be read."""
+    truths = [Rings(alpha=alpha).galaxy.with_order(_HIGHEST_ORDER).coeffs for alpha in rows["ALPHA"]]
+    return float(np.linalg.norm(np.mean(rows["COEFFS_MEAN"] - truths, axis=0)))
 
 
 def average(rows: Table, column: str) -> tuple[float, float]:

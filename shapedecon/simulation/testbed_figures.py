@@ -1,8 +1,10 @@
 """The paper's figures, from the testbed's table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from shapedecon.algebra.convolution import convolution_tensor
@@ -11,30 +13,29 @@ from shapedecon.records import Floats, Table
 from shapedecon.report import plotting
 from shapedecon.simulation.kernels import KERNELS, kernel_model
 from shapedecon.simulation.rings import RING_SHEAR, Rings, round_ring
-from shapedecon.simulation.testbed import HIGH_NOISE, MODERATE_NOISE, VARIANTS, average, select
+from shapedecon.simulation.testbed import ESTIMATORS, average, pooled_distance, select
+from shapedecon.simulation.testbed_design import HIGH_NOISE, LEVELS, MODERATE_NOISE, VARIANTS
 
 _PAPER = ("full", "signific", "same", "constscale", "nmax2")
-_SOUND = _PAPER[:3]
+_PAPER_LOCAL = tuple(f"{name}-local" for name in _PAPER)
+_SOUND = (*_PAPER[:3], *_PAPER_LOCAL[:3])
 _FULL = ("full", "full-bounded", "full-tight", "deconvolved", "deconvolved-bounded")
-_COLOURS = (
-    plotting.RED,
-    plotting.GREEN,
-    plotting.BLUE,
-    plotting.PURPLE,
-    plotting.GREY,
-    plotting.ORANGE,
-    "saddlebrown",
-    plotting.SKY,
-    "black",
-)
-_STYLES = {
-    name: {"color": colour, "marker": marker, "label": VARIANTS[name].title, "markersize": 4, "linewidth": 1}
-    for name, colour, marker in zip(VARIANTS, _COLOURS, "os^vDP<X*", strict=True)
+# A variant with the local search looks like its global twin, but is dashed and hollow.
+_LOOKS = {
+    "full": (plotting.RED, "o"),
+    "signific": (plotting.GREEN, "s"),
+    "same": (plotting.BLUE, "^"),
+    "constscale": (plotting.PURPLE, "v"),
+    "nmax2": (plotting.GREY, "D"),
+    "full-bounded": (plotting.ORANGE, "P"),
+    "full-tight": ("saddlebrown", "<"),
+    "deconvolved": (plotting.SKY, "X"),
+    "deconvolved-bounded": ("black", "*"),
 }
 _PANELS = (
     *(
         (f"G{n}_{statistic}", rf"$\tilde\gamma_{n}$, {words}", RING_SHEAR[n - 1])
-        for statistic, words in (("MEAN", "mean"), ("MEDIAN", "median"), ("SUMMED", "summed moments"))
+        for statistic, words in ESTIMATORS.items()
         for n in (1, 2)
     ),
     ("ALPHA_RATIO", r"$\tilde\alpha / \alpha$", 1.0),
@@ -46,12 +47,29 @@ def paper_figures(table: Table) -> Iterator[tuple[str, Figure]]:
     yield "convolution_power", _convolution_power()
     yield "models", _models()
     yield "kernels", _kernels()
-    yield "against_beta", _against_beta(select(table, noise=MODERATE_NOISE, alpha=3.0, kernel="trail4"))
-    yield "against_psf_moderate_noise", _against_psf(table, MODERATE_NOISE, _SOUND)
-    yield "against_psf_high_noise", _against_psf(table, HIGH_NOISE, _SOUND)
-    yield "against_snr", _against_snr(select(table, noise=HIGH_NOISE), _SOUND)
+    yield "against_beta", _against_beta(table, _PAPER)
+    yield "against_beta_local", _against_beta(table, _PAPER_LOCAL)
+    yield "against_psf_moderate_noise", _against_psf(table, "moderate")
+    yield "against_psf_high_noise", _against_psf(table, "high")
+    yield "against_snr", _against_snr(table, "high", _SOUND)
+    yield "against_stated_snr", _against_snr(table, "high-snr", _SOUND)
     yield "distance", _distance(table)
-    yield "scale_criteria", _against_snr(select(table, noise=HIGH_NOISE), _FULL)
+    yield "scale_criteria", _against_snr(table, "high", _FULL)
+    yield "readings", _readings(table)
+
+
+def _style(variant: str) -> dict[str, Any]:
+    colour, marker = _LOOKS[variant.removesuffix("-local")]
+    style = {
+        "color": colour,
+        "marker": marker,
+        "label": VARIANTS[variant].title,
+        "markersize": 4,
+        "linewidth": 1,
+    }
+    return style | (
+        {"linestyle": "--", "markerfacecolor": "white"} if VARIANTS[variant].search == "local" else {}
+    )
 
 
 def convolution_power(ratio: float) -> Floats:
@@ -64,7 +82,7 @@ def _convolution_power() -> Figure:
     figure, axes = plotting.panels(1, 1, 6, 3.8)
     ratios = np.geomspace(0.03, 30, 300)
     power = np.array([convolution_power(ratio) for ratio in ratios])
-    for order, colour in zip(range(0, 9, 2), _COLOURS, strict=False):
+    for order, (colour, _) in zip(range(0, 9, 2), _LOOKS.values(), strict=False):
         axes[0, 0].semilogx(ratios, power[:, order], color=colour, label=f"n = {order}")
     axes[0, 0].set(xlabel=r"$\alpha / \beta$", ylabel=r"$|h_n| / \sum |h_n|$")
     axes[0, 0].set_title(r"$B_4(\alpha) \star B_2(\beta)$")
@@ -104,13 +122,9 @@ def _kernels() -> Figure:
 def _trends(
     title: str, label: str, positions: Floats, groups: list[Table], variants: Sequence[str]
 ) -> Figure:
-    figure, axes = plotting.panels(4, 2, 9.5, 9.5, sharex=True)
-    step = np.diff(positions).min() / 20
+    figure, axes = plotting.panels(len(_PANELS) // 2, 2, 9.5, 11.5, sharex=True)
     for panel, (column, name, truth) in zip(axes.flat, _PANELS, strict=True):
-        for index, variant in enumerate(variants):
-            values, errors = np.transpose([_point(select(rows, variant=variant), column) for rows in groups])
-            offset = step * (index - (len(variants) - 1) / 2)
-            panel.errorbar(positions + offset, values, errors, **_STYLES[variant])
+        _draw(panel, column, positions, groups, variants)
         panel.set_ylabel(name)
         if truth is None:
             panel.set_yscale("log")
@@ -123,8 +137,21 @@ def _trends(
     for panel in axes[-1]:
         panel.set_xlabel(label)
     figure.suptitle(title)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    _legend(figure)
     return figure
+
+
+def _draw(panel: Axes, column: str, positions: Floats, groups: list[Table], variants: Sequence[str]) -> None:
+    step = np.diff(positions).min() / 20
+    for index, variant in enumerate(variants):
+        values, errors = np.transpose([_point(select(rows, variant=variant), column) for rows in groups])
+        offset = step * (index - (len(variants) - 1) / 2)
+        panel.errorbar(positions + offset, values, errors, **_style(variant))
+
+
+def _legend(figure: Figure) -> None:
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
 
 
 def _point(rows: Table, column: str) -> tuple[float, float]:
@@ -142,40 +169,67 @@ def _point(rows: Table, column: str) -> tuple[float, float]:
     return value, scatter / np.sqrt(max(row["MEASURED"], 1))
 
 
-def _against_beta(rows: Table) -> Figure:
+def _against_beta(table: Table, variants: Sequence[str]) -> Figure:
+    rows = select(table, level="moderate", alpha=3.0, kernel="trail4")
     betas = np.unique(rows["BETA"])
     groups = [select(rows, beta=beta) for beta in betas]
-    return _trends(f"Noise {MODERATE_NOISE:g}, α = 3, trail4", "β", betas, groups, _PAPER)
+    return _trends(f"At {LEVELS['moderate'].title}, α = 3, trail4", "β", betas, groups, variants)
 
 
-def _against_psf(table: Table, noise: float, variants: Sequence[str]) -> Figure:
-    groups = [select(table, noise=noise, kernel=kernel) for kernel in KERNELS]
+def _against_psf(table: Table, level: str) -> Figure:
+    groups = [select(table, level=level, kernel=kernel) for kernel in KERNELS]
     positions = np.arange(float(len(KERNELS)))
-    figure = _trends(f"Noise {noise:g}, mean over α and β", "PSF", positions, groups, variants)
+    figure = _trends(f"At {LEVELS[level].title}, mean over α and β", "PSF", positions, groups, _SOUND)
     figure.axes[-1].set_xticks(positions, list(KERNELS))
     return figure
 
 
-def _against_snr(rows: Table, variants: Sequence[str]) -> Figure:
-    levels = np.array_split(np.unique(rows["PEAK_SNR"]), 8)
-    groups = [rows[np.isin(rows["PEAK_SNR"], level)] for level in levels]
-    positions = np.array([level.mean() for level in levels])
-    return _trends(f"Noise {HIGH_NOISE:g}, in octiles of S/N", "peak S/N", positions, groups, variants)
+def _against_snr(table: Table, level: str, variants: Sequence[str]) -> Figure:
+    rows = select(table, level=level)
+    octiles = np.array_split(np.unique(rows["PEAK_SNR"]), 8)
+    groups = [rows[np.isin(rows["PEAK_SNR"], octile)] for octile in octiles]
+    positions = np.array([octile.mean() for octile in octiles])
+    return _trends(f"At {LEVELS[level].title}, in octiles of S/N", "peak S/N", positions, groups, variants)
+
+
+def _readings(table: Table) -> Figure:
+    """The paper's three sound methods, under each search and at each level."""
+    levels = ("moderate-snr", "moderate", "high-snr", "high")
+    shown = [panel for panel in _PANELS if panel[0] in ("G1_MEDIAN", "G1_COEFFS", "ALPHA_RATIO")]
+    figure, axes = plotting.panels(1, len(shown), 11, 4.4)
+    for panel, (column, name, truth) in zip(axes.flat, shown, strict=True):
+        _draw(panel, column, np.arange(float(len(levels))), [select(table, level=n) for n in levels], _SOUND)
+        plotting.reference_line(panel, truth or 0.0)
+        panel.set_ylabel(name)
+        panel.set_xticks(
+            range(len(levels)), [LEVELS[level].title for level in levels], rotation=20, ha="right"
+        )
+    _legend(figure)
+    return figure
 
 
 def _distance(table: Table) -> Figure:
-    """Each point is the median over alpha and beta, since a few settings lie orders of magnitude higher."""
+    """The median over alpha and beta is taken since a few settings lie orders of magnitude higher."""
     variants = (*_SOUND, "deconvolved-bounded")
-    figure, axes = plotting.panels(2, len(variants), 11, 5.8, sharex=True, sharey="row")
-    for row, (column, statistic) in zip(axes, (("RS", "mean"), ("RS_MEDIAN", "median")), strict=True):
-        row[0].set(ylabel=f"$R_s$ of the {statistic} coefficients", yscale="log")
+    distances: dict[str, Callable[[Table], float]] = {
+        "mean coefficients": lambda rows: np.nanmedian(rows["RS"]),
+        "median coefficients": lambda rows: np.nanmedian(rows["RS_MEDIAN"]),
+        "mean over α and β too": pooled_distance,
+    }
+    figure, axes = plotting.panels(len(distances), len(variants), 15, 8, sharex=True, sharey="row")
+    for row, (words, distance) in zip(axes, distances.items(), strict=True):
+        row[0].set(ylabel=f"$R_s$, {words}", yscale="log")
         for panel, variant in zip(row, variants, strict=True):
-            for noise, line in ((MODERATE_NOISE, "-"), (HIGH_NOISE, ":")):
-                rows = select(table, noise=noise, variant=variant)
-                distances = [np.nanmedian(select(rows, kernel=name)[column]) for name in KERNELS]
-                style = _STYLES[variant] | {"label": f"noise {noise:g}", "linestyle": line}
-                panel.plot(list(KERNELS), distances, **style)
+            for level, line in (("moderate", "-"), ("high", ":")):
+                rows = select(table, level=level, variant=variant)
+                values = [distance(select(rows, kernel=name)) for name in KERNELS]
+                panel.plot(
+                    list(KERNELS),
+                    values,
+                    **_style(variant) | {"label": LEVELS[level].title, "linestyle": line},
+                )
             panel.tick_params("x", labelrotation=45)
-            panel.set_title(VARIANTS[variant].title if column == "RS" else "")
+    for panel, variant in zip(axes[0], variants, strict=True):
+        panel.set_title(VARIANTS[variant].title, fontsize=10)
     axes[0, -1].legend(frameon=False)
     return figure

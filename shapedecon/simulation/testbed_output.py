@@ -11,11 +11,12 @@ from shapedecon.records import Table
 from shapedecon.report.plotting import png_bytes
 from shapedecon.shear.output import aligned
 from shapedecon.simulation.rings import RING_SHEAR
-from shapedecon.simulation.testbed import COLUMNS, HIGH_NOISE, MODERATE_NOISE, VARIANTS, average, select
+from shapedecon.simulation.testbed import COLUMNS, ESTIMATORS, average, select
+from shapedecon.simulation.testbed_design import LEVELS, VARIANTS
 from shapedecon.simulation.testbed_figures import paper_figures
 from shapedecon.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def prepare_folder(folder: Path) -> None:
@@ -46,20 +47,18 @@ def write_results(folder: Path, table: Table, preset: str, seed: int) -> None:
 
 def summary(table: Table) -> str:
     """For each noise level and variant, the means over all PSFs and scales."""
-    lines: list[tuple[str, ...]] = [
-        ("noise", "variant", "g1: mean", "median", "summed moments", "scatter", "alpha / true", "usable")
-    ]
-    for noise in (MODERATE_NOISE, HIGH_NOISE):
-        for name, variant in VARIANTS.items():
-            rows = select(table, noise=noise, variant=name)
-            shears = (
-                "{:.4f} +- {:.4f}".format(*average(rows, f"G1_{kind}"))
-                for kind in ("MEAN", "MEDIAN", "SUMMED")
-            )
-            scatter, ratio = np.nanmedian(rows["G1_SPREAD"]), average(rows, "ALPHA_RATIO")[0]
-            usable = rows["USABLE"].sum() / rows["COUNT"].sum()
-            lines.append(
-                (f"{noise:g}", variant.title, *shears, f"{scatter:.4f}", f"{ratio:.3f}", f"{usable:.1%}")
-            )
-    heading = f"True g1 = {RING_SHEAR[0]:g}; errors are from the scatter between settings"
-    return f"{heading}\n\n{aligned(lines, labels=2)}"
+    heading = f"Four estimators of g1 = {RING_SHEAR[0]:g}; errors are from the scatter between settings"
+    return "\n\n".join([heading, *(_level_summary(table, level) for level in LEVELS)])
+
+
+def _level_summary(table: Table, level: str) -> str:
+    lines = [(LEVELS[level].title, *ESTIMATORS.values(), "scatter", "alpha / true", "usable")]
+    for name, variant in VARIANTS.items():
+        if level not in variant.levels:
+            continue
+        rows = select(table, level=level, variant=name)
+        shears = ("{:.4f} +- {:.4f}".format(*average(rows, f"G1_{kind}")) for kind in ESTIMATORS)
+        scatter, ratio = np.nanmedian(rows["G1_SPREAD"]), average(rows, "ALPHA_RATIO")[0]
+        usable = rows["USABLE"].sum() / rows["COUNT"].sum()
+        lines.append((variant.title, *shears, f"{scatter:.4f}", f"{ratio:.3f}", f"{usable:.1%}"))
+    return aligned(lines)
