@@ -53,9 +53,9 @@ def local_scale(
         best, worst = _ranked(best, _moved(stamp, convolver, search, best, worst))
         if 0.5 * abs(worst.gamma - best.gamma) < _TOLERANCE * start:
             break
-    # A simplex only approaches a bound, so it counts as there once the bound is within its reach.
-    reach = abs(worst.gamma - best.gamma)
-    at_min, at_max = best.gamma - reach < search.low, best.gamma + reach > search.high
+    # A simplex only approaches a bound. One that a bound stops ends by halving, as its reflection is outside.
+    reflected = best.gamma + 2.0 * (best.gamma - worst.gamma)
+    at_min, at_max = min(reflected, worst.gamma) < search.low, max(reflected, worst.gamma) > search.high
     return Scale(position_of_gamma(best.gamma, beta), at_min, at_max)
 
 

@@ -111,6 +111,13 @@ def test_it_keeps_to_the_bounds_of_the_run_and_says_so(criterion):
     assert list(at_bounds) == [Warn.SCALE_AT_MAX, 0, Warn.SCALE_AT_MIN]
 
 
+@pytest.mark.parametrize("alpha_max", np.arange(2.0, 4.1, 0.25))
+def test_the_warning_does_not_depend_on_how_near_the_last_step_came(alpha_max):
+    stamp = Shapelet([1.0], 6.0).draw((48, 48))
+    config = local(method="nmax2", scale__alpha_max=alpha_max)
+    assert deconvolve(stamp, PSF, order=2, noise=1e-4, config=config)[0]["WARNINGS"] & Warn.SCALE_AT_MAX
+
+
 def test_a_stamp_too_small_for_any_scale_gets_the_lowest_and_both_warnings():
     stamp = convolved_in_pixels(Shapelet([1.0], 1.0).normalised(), PSF, (4.6, 4.4), (10, 10))
     row = deconvolve(stamp, PSF, order=2, noise=1e-3, config=local())[0]
