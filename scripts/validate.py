@@ -26,7 +26,6 @@ import galsim_sky as sky
 import numpy as np
 import peers
 from astropy.io import fits
-from scipy.signal import correlate
 
 import shapedecon
 from shapedecon.survey.resources import default_workers
@@ -51,7 +50,7 @@ class Case(NamedTuple):
     blocks: int = 8
     rings: int = 10  # a block
     repeats: int = 2  # noise realisations; every second one is the negative of the one before
-    correlation: str | None = None  # of the noise: `measure`, or `given` as a file
+    correlated: bool = False  # the noise; its correlation is measured on the stamps
     shear: float = SHEAR
     depth: float = 1.0  # a factor on the S/N
 
@@ -60,7 +59,7 @@ GALAXIES = {"bulge and disc": sky.bulge_and_disc, "Sérsic 1 to 4": sky.sersic, 
 PSFS = {"Moffat": sky.moffat, "Kolmogorov": sky.kolmogorov, "aberrated": sky.aberrated}
 MIXED = (sky.bulge_and_disc, sky.sersic, sky.bulge_and_disc, sky.sersic, sky.real)
 NOISY = {"noisy": True, "blocks": 20, "rings": 32, "repeats": 100}
-CORRELATED = NOISY | {"depth": 1.8}  # which makes up for the noise that adds up under a galaxy
+CORRELATED = NOISY | {"correlated": True, "depth": 1.8}  # that noise adds up under a galaxy
 CASES = [
     *(
         Case(f"little noise; {galaxy}; {psf}", (GALAXIES[galaxy],), PSFS[psf], 1e-3, 1e-4)
@@ -74,18 +73,7 @@ CASES = [
     Case("S/N 12; mixed; aberrated", MIXED, sky.aberrated, 1e-3, 1e-4, **NOISY),
     Case("S/N 12; mixed; varying PSF", MIXED, sky.varying, 2e-3, 1e-4, **NOISY),
     Case("S/N 12; mixed; Moffat; 2% masked", MIXED, sky.moffat, 3e-3, 3e-4, masked=True, **NOISY),
-    *(
-        Case(
-            f"S/N 12; mixed; Moffat; correlated noise, {title}",
-            MIXED,
-            sky.moffat,
-            3e-3,
-            1e-4,
-            correlation=key,
-            **CORRELATED,
-        )
-        for title, key in (("given", "given"), ("measured", "measure"))
-    ),
+    Case("S/N 12; mixed; Moffat; correlated noise", MIXED, sky.moffat, 3e-3, 1e-4, **CORRELATED),
 ]
 
 
@@ -113,7 +101,7 @@ class Block:
         )
         self.flux = (snr / np.sqrt((self.images**2).sum(axis=(3, 4)).mean(axis=(0, 2)))).repeat(2, axis=0)
         noise = rng.standard_normal((pairs, 1, case.rings * 4, sky.SIDE, sky.SIDE), dtype=np.float32)
-        noise = sky.correlated(noise) if case.correlation else noise
+        noise = sky.correlated(noise) if case.correlated else noise
         self.noise = np.concatenate([noise, -noise], axis=1).reshape(count, sky.SIDE, sky.SIDE)
         self.weights = ~sky.bad_pixels(rng, count) if case.masked else None
         self.true_x, self.true_y = np.tile(sky.MIDDLE + offsets.reshape(-1, 2), (case.repeats, 1)).T
@@ -145,11 +133,7 @@ def write_block(block, stamps, folder):
 def our_rows(case, block, stamps, folder):
     stamp_file, psf_file = write_block(block, stamps, folder)
     settings = ["model.enabled=false", f"deconvolution.enabled={case.with_peers or not case.noisy}"]
-    if case.correlation == "given":
-        fits.writeto(folder / "noise.fits", correlate(sky.NOISE_KERNEL, sky.NOISE_KERNEL), overwrite=True)
-        settings.append(f"noise.correlation={folder / 'noise.fits'}")
-    elif case.correlation:
-        settings.append("noise.correlation=measure")
+    settings += ["noise.correlation=measure"] * case.correlated
     config, output = shapedecon.load_config(overrides=settings), folder / "catalog.fits"
     shapedecon.run([stamp_file], psf_file, output=output, config=config, workers=1, force=True)
     return shapedecon.read_catalog(output).rows

@@ -118,11 +118,12 @@ def gains(pool):
     return gain >= LEAST_GAIN
 
 
-def inputs_of(block, index):
-    stamps = block.stamps(index)
-    objects = Objects.create(block.ids, x=sky.MIDDLE, y=sky.MIDDLE, noise=1.0)
-    images = PsfImages(ImageStack.from_images([sky.draw(psf) for psf in block.psfs]))
-    return StampBatch(objects, ImageStack.from_cube(stamps)), PsfBatch(block.psf_ids, images=images)
+def inputs_of(stamps, psf, first_id):
+    objects = Objects.create(first_id + np.arange(len(stamps)), x=sky.MIDDLE, y=sky.MIDDLE, noise=1.0)
+    images = PsfImages(ImageStack.from_images([sky.draw(psf)]))
+    return StampBatch(objects, ImageStack.from_cube(stamps)), PsfBatch(
+        np.zeros(len(stamps), int), images=images
+    )
 
 
 def biases(case, estimates):
@@ -137,7 +138,7 @@ def block_biases(case, choices, seed):
     """For each (config, setup) of `choices`."""
     block, estimates = Block(case, seed), [[] for _ in choices]
     for index in range(len(DIRECTIONS)):
-        batch = inputs_of(block, index)
+        batch = inputs_of(block.stamps(index), block.psfs[0], block.ids[0])
         for own, (config, setup) in zip(estimates, choices, strict=True):
             measurer = Measurer(config, setup)
             peaks, groups = measurer.peaks(*batch)
@@ -187,9 +188,19 @@ def linearity(pool):
 def own_galaxies_block(case, seed):
     """m with weights that are built in, learned as `tune` does, and fitted to the objects that get them."""
     block, config, estimates = Block(case, seed), config_of(), [[], [], []]
-    for index in range(len(DIRECTIONS)):
-        batch = inputs_of(block, index)
-        setup = choose_setup([(batch[0].take(np.arange(8)), batch[1].take(np.arange(8)))], config)
+    # Galaxies and noise are drawn one by one, as on the sky: twins would tie the halves together.
+    rng, images = (
+        np.random.default_rng([4, seed]),
+        block.images.reshape(len(DIRECTIONS), -1, sky.SIDE, sky.SIDE),
+    )
+    chosen, snr = rng.integers(images.shape[1], size=FEWEST_GALAXIES), sky.survey_snr(rng, FEWEST_GALAXIES)
+    flux = snr / np.sqrt((block.images**2).sum(axis=(3, 4)).mean(axis=(0, 2))).repeat(4)[chosen]
+    noise = rng.standard_normal((FEWEST_GALAXIES, sky.SIDE, sky.SIDE), dtype="f4")
+    setup = choose_setup([inputs_of(noise[:8], block.psfs[0], 0)], config)
+    for sheared in images:
+        batch = inputs_of(
+            flux[:, None, None] * sheared[chosen] + noise, block.psfs[0], seed * FEWEST_GALAXIES
+        )
         measurer = Measurer(config, setup)
         peaks, groups = measurer.peaks(*batch)
         learned = measurer.estimator.evidence(peaks, groups).cross_fitted(setup.weights)
@@ -200,8 +211,10 @@ def own_galaxies_block(case, seed):
 
 
 def own_galaxies(pool):
-    case = Case("own", MIXED[:2], sky.moffat, 0, 0, noisy=True, rings=125, repeats=FEWEST_GALAXIES // 500)
-    built_in, learned, overfitted = np.transpose(list(pool.map(partial(own_galaxies_block, case), range(40))))
+    case = Case("own", MIXED[:2], sky.moffat, 0, 0, rings=32, blocks=200, shear=0.05)
+    built_in, learned, overfitted = np.transpose(
+        list(pool.map(partial(own_galaxies_block, case), range(case.blocks)))
+    )
     heading(f"weights from {FEWEST_GALAXIES:,} stamps", "m / 10⁻³", "less that of built-in weights")
     line("built-in", with_error(built_in), "")
     line("learned from the other half", with_error(learned), with_error(learned - built_in))
