@@ -99,7 +99,7 @@ _MIRROR = np.array([[np.cos(_TURN), np.sin(_TURN)], [np.sin(_TURN), -np.cos(_TUR
 _TURNED = tuple((_MIRROR @ [[1.03, 0.04], [0, 1 / 1.03]]).flat)
 VARYING = ("Kolmogorov", "wider", "turned")
 CASES = [
-    Case("PSF given, elliptical", sky.Telescope(("Moffat",)), 48, Target(2e-3, 1e-3, 1e-4, 2), peer_blocks=4),
+    Case("PSF given, elliptical", sky.Telescope(("Moffat",)), 48, Target(2e-3, 1e-3, 1e-4, 2), peer_blocks=2),
     Case(
         "masks, stars, depth, varying PSF, turned WCS",
         sky.Telescope(VARYING, _TURNED),

@@ -13,7 +13,7 @@ from shapedecon.measurement.calibration.mask_bias import order_despite_mask
 from shapedecon.measurement.calibration.modes import filtered_modes
 from shapedecon.measurement.calibration.noise import AddedNoise, draw_noise, mix
 from shapedecon.measurement.calibration.peak import step_to_peak
-from shapedecon.measurement.calibration.peak_table import HALVES, MEASURED_EXTRA, RESPONSIVE_EXTRA, set_modes
+from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, RESPONSIVE_EXTRA, set_modes
 from shapedecon.measurement.calibration.terms import level_of
 from shapedecon.measurement.calibration.weight import Weighting
 from shapedecon.measurement.calibration.window import MAX_LOSS, Window
@@ -70,7 +70,7 @@ def find_stamp_peaks(
         noise = draw_noise(stamp, x, y, window, frame, mix(key, np.uint64(draw)), weighting.tuned)
         for side, sign in enumerate((1.0, -1.0)):
             peak: Any = peaks[2 * draw + side]
-            peak.order, peak.half = order, (key >> np.uint64(32)) % np.uint64(HALVES)
+            peak.order = order
             flux = place_peak(signal, noise, sign / window.flux_noise, 1.0 / len(peaks), peak)
             if peak.share == 0.0 and not flux < max(weighting.snr.high, weighting.gate.snr.high):
                 return _CENTROID
