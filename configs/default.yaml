@@ -22,7 +22,10 @@ detection:
   threshold: 5        # their lowest S/N
 
 deconvolution:
-  enabled: true       # false leaves only the calibrated shear, which is far quicker
+  enabled: true       # the paper's: COEFFS and the columns that follow from it
+
+model:
+  enabled: true       # the MODEL_ columns. With both off, the calibrated shear alone is far quicker
 
 binning:
   mag_edges: null     # such as [18, 22, 23, 24, 25]; chosen from the data

@@ -15,7 +15,10 @@ from pathlib import Path
 
 from bench_scale import timed
 
-CASES = {"everything on": (), "calibrated shear alone": ("--set", "deconvolution.enabled=false")}
+CASES = {
+    "everything on": (),
+    "calibrated shear alone": ("--set", "deconvolution.enabled=false", "--set", "model.enabled=false"),
+}
 MOST_GROWTH, MOST_SLOWING = 0.25, 1.1
 
 

@@ -32,7 +32,12 @@ def markdown(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def column_table(columns: Iterable[Column]) -> str:
     rows = [
-        (f"`{c.name}`", TYPES[c.dtype] + " vector" * (c.name in VECTORS), c.unit, c.description)
+        (
+            f"`{c.name}`",
+            TYPES[c.dtype] + " vector" * (c.name in VECTORS or c.length > 0),
+            c.unit,
+            c.description,
+        )
         for c in columns
     ]
     return markdown(("column", "type", "unit", "meaning"), rows)

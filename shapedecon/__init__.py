@@ -13,23 +13,25 @@ if TYPE_CHECKING:
     from shapedecon.algebra.model import Shapelet
     from shapedecon.config.loading import load_config
     from shapedecon.errors import ShapedeconError
-    from shapedecon.flags import CalFlag, Flag, Warn
+    from shapedecon.flags import CalFlag, Flag, ModelFlag, Warn
     from shapedecon.measurement.arrays import deconvolve
     from shapedecon.measurement.psf_fit import fit_psf
     from shapedecon.outputs.catalog import read_catalog
-    from shapedecon.report.row_model import model_from_row
+    from shapedecon.report.row_model import galaxy_from_row, model_from_row
     from shapedecon.shear.mean import mean_shear
     from shapedecon.survey.run import run
 
 __all__ = [
     "CalFlag",
     "Flag",
+    "ModelFlag",
     "ShapedeconError",
     "Shapelet",
     "Warn",
     "__version__",
     "deconvolve",
     "fit_psf",
+    "galaxy_from_row",
     "load_config",
     "mean_shear",
     "model_from_row",
@@ -40,11 +42,13 @@ __all__ = [
 _MODULES = {
     "CalFlag": "flags",
     "Flag": "flags",
+    "ModelFlag": "flags",
     "ShapedeconError": "errors",
     "Shapelet": "algebra.model",
     "Warn": "flags",
     "deconvolve": "measurement.arrays",
     "fit_psf": "measurement.psf_fit",
+    "galaxy_from_row": "report.row_model",
     "load_config": "config.loading",
     "mean_shear": "shear.mean",
     "model_from_row": "report.row_model",

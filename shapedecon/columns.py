@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from shapedecon.algebra.indexing import mode_count
+from shapedecon.flags import CalFlag, ModelFlag
+from shapedecon.records import Table
 
 
 class Column(NamedTuple):
@@ -14,9 +16,34 @@ class Column(NamedTuple):
     description: str
     unit: str = ""
     since: int = 1  # the format version that first had it
+    length: int = 0  # of a vector that has the same length in every catalogue
 
+
+# The lengths of the elliptical model's two series.
+MODEL_ROUND_MODES, MODEL_DETAIL_ORDER = 30, 12
 
 COEFFICIENT_COLUMNS = ("COEFFS", "COEFFS_ERR")
+
+_MODEL_COLUMNS = (
+    Column("MODEL_FLAGS", "i4", "bits; 0 when the elliptical model is usable"),
+    Column("MODEL_FLUX", "f8", "its total flux"),
+    Column("MODEL_FLUX_ERR", "f8", "error of MODEL_FLUX"),
+    Column("MODEL_RADIUS", "f4", "sqrt(a b) of the ellipse that holds half its light", "pixel"),
+    Column("MODEL_RADIUS_ERR", "f4", "error of MODEL_RADIUS", "pixel"),
+    Column("MODEL_G1", "f4", "ellipticity of modulus (a - b) / (a + b), in the shears' frame"),
+    Column("MODEL_G2", "f4", "its second component"),
+    Column("MODEL_G1_ERR", "f4", "error of MODEL_G1"),
+    Column("MODEL_G2_ERR", "f4", "error of MODEL_G2"),
+    Column("MODEL_INDEX", "f4", "Sersic index of its profile; near the bin's if the object is faint"),
+    Column("MODEL_CHI2", "f4", "its reduced chi-squared, around the object"),
+    Column("MODEL_X", "f8", "its centre, 0-based in the stamp", "pixel"),
+    Column("MODEL_Y", "f8", "its centre, 0-based in the stamp", "pixel"),
+    Column("MODEL_STAMP", "i2", "ny and nx of the stamp; 0 if the model was not tried", "pixel", length=2),
+    Column("MODEL_AXES", "f4", "matrix, by rows, from the unit circle to its ellipse", "pixel", length=4),
+    Column("MODEL_PROFILE", "f4", "its round coefficients, over MODEL_FLUX", length=MODEL_ROUND_MODES),
+    Column("MODEL_DETAIL", "f4", "its other coefficients, likewise", length=mode_count(MODEL_DETAIL_ORDER)),
+    Column("MODEL_DETAIL_SCALE", "f4", "their scale, in radii of the ellipse"),
+)
 
 CATALOG_COLUMNS = (
     Column("ID", "i8", "identifier from the input, integer or text, or from detection"),
@@ -61,6 +88,7 @@ CATALOG_COLUMNS = (
     Column("CAL_WEIGHT", "f4", "the smooth cut, 0 to 1, already in CAL_E and CAL_R"),
     Column("X_IMAGE", "f8", "position on the parent image, 1-based; NaN if unknown", "pixel", since=2),
     Column("Y_IMAGE", "f8", "position on the parent image, 1-based; NaN if unknown", "pixel", since=2),
+    *(column._replace(since=3) for column in _MODEL_COLUMNS),
 )
 
 # The table of the stars to which a PSF was fitted.
@@ -84,6 +112,18 @@ def catalog_dtype(order: int, id_dtype: DTypeLike = np.int64, version: int | Non
     """The row type of a catalogue whose coefficient columns reach `order`; by default, the newest."""
     layout: list[Any] = []
     for column in (c for c in CATALOG_COLUMNS if version is None or c.since <= version):
-        shape = (mode_count(order),) if column.name in COEFFICIENT_COLUMNS else ()
-        layout.append((column.name, id_dtype if column.name == "ID" else column.dtype, shape))
+        length = mode_count(order) if column.name in COEFFICIENT_COLUMNS else column.length
+        layout.append(
+            (column.name, id_dtype if column.name == "ID" else column.dtype, (length,) * (length > 0))
+        )
     return np.dtype(layout)
+
+
+def blank_rows(count: int, dtype: np.dtype[Any]) -> Table:
+    """Rows in which nothing is measured."""
+    rows = np.zeros(count, dtype)
+    for name in dtype.names or ():
+        if name.startswith("NMAX") or dtype[name].base.kind == "f":
+            rows[name] = -1 if name.startswith("NMAX") else np.nan
+    rows["CAL_FLAGS"], rows["MODEL_FLAGS"] = CalFlag.DISABLED, ModelFlag.DISABLED
+    return rows

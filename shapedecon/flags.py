@@ -68,4 +68,17 @@ class CalFlag(_Described):
     COSMIC_RAY = 512, "detection: it is, or lies beside, something sharper than the PSF"
 
 
+class ModelFlag(_Described):
+    """`MODEL_FLAGS`: why the elliptical model is not usable."""
+
+    NO_DATA = 1, "the stamp, its PSF or its Jacobian is not usable"
+    NO_SOURCE = 2, "no positive source was found at the position"
+    NOT_CONVERGED = 4, "the fit did not settle"
+    CENTROID = 8, "the model's centre left the stamp or moved far from the object"
+    TOO_LARGE = 16, "the ellipse that holds half the light is larger than the stamp"
+    DISABLED = 32, "the model was switched off, or the catalogue is older than it"
+    BAD_FLUX = 64, "the model's flux is not positive, or no ellipse holds half of it"
+    NEEDLE = 128, "the ellipse is over 100 times as long as it is wide, like a trail or a bad column"
+
+
 NOT_GALAXIES = CalFlag.STAR | CalFlag.BRIGHT_STAR | CalFlag.TRAIL | CalFlag.COSMIC_RAY

@@ -40,6 +40,7 @@ RELEASED_ARGUMENTS = {
     "Shapelet": "coeffs scale",
     "deconvolve": "stamps psf order noise weights x y ids config",
     "fit_psf": "image order scale weight oversampling includes_pixel",
+    "galaxy_from_row": "row",
     "load_config": "path overrides",
     "mean_shear": "catalogs by edges block",
     "model_from_row": "row",

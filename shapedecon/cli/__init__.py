@@ -20,6 +20,7 @@ COMMANDS = {
     "psf": "Fit a shapelet model to a PSF image or to stars.",
     "shear": "Print the mean shear of catalogues, with errors.",
     "report": "Write an HTML page of diagnostics for a catalogue.",
+    "draw": "Write the deconvolved images of chosen objects as FITS.",
     "inspect": "Say what a file is, and what would be used from it.",
     "simulate": "Write simulated stamps and PSFs with their truth.",
     "testbed": "Run the benchmark of the paper.",

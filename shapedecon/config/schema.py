@@ -8,6 +8,7 @@ from shapedecon.config.detection import DetectionConfig
 from shapedecon.config.inputs import InputConfig
 from shapedecon.config.keys import key
 from shapedecon.config.measurement import DeconvolutionConfig, FitConfig, ScaleConfig
+from shapedecon.config.model import ModelConfig
 from shapedecon.config.noise import NoiseConfig
 from shapedecon.config.psf import PsfConfig
 from shapedecon.config.survey import BinningConfig, OrderConfig
@@ -30,4 +31,10 @@ class Config:
     fit: FitConfig = field(default_factory=FitConfig)
     calibration: CalibrationConfig = field(default_factory=CalibrationConfig)
     deconvolution: DeconvolutionConfig = field(default_factory=DeconvolutionConfig)
+    model: ModelConfig = field(default_factory=ModelConfig)
     detection: DetectionConfig = field(default_factory=DetectionConfig)
+
+    @property
+    def tunes_bins(self) -> bool:
+        """Whether any choice is made on a bin's sample."""
+        return self.deconvolution.enabled or self.model.is_tuned

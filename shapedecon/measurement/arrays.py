@@ -14,6 +14,7 @@ from shapedecon.config.schema import Config
 from shapedecon.errors import ConfigError, InputError
 from shapedecon.measurement.array_input import plain_array, stated_weights, unit_of
 from shapedecon.measurement.measurer import Measurer
+from shapedecon.measurement.model.prior import Prior, prior_records
 from shapedecon.measurement.setup import choose_setup
 from shapedecon.records import Floats, ImageStack, Objects, PsfBatch, PsfImages, PsfModels, StampBatch, Table
 
@@ -40,7 +41,7 @@ def deconvolve(
     `weights` an inverse variance; with neither, the noise is estimated. `x` and `y` guess the centres.
     `ids` seed the calibration's noise, so they should differ between calls whose rows are averaged.
     Masks and units of numpy and astropy arrays count, and so does the uncertainty of an `NDData`.
-    There are no bins, and the shears are in the pixel frame.
+    There are no bins, so the elliptical model has the built-in prior. The shears are in the pixel frame.
     """
     config = config or Config()
     if config.detection.enabled:
@@ -55,7 +56,8 @@ def deconvolve(
         logging.getLogger(__name__).warning("%s", warning)
     measurer = Measurer(config, setup)
     alpha_max = config.scale.alpha_max or math.inf
-    return measurer.measure(batch, psfs, order, alpha_max, width_order=measurer.coefficient_order(order))
+    width, priors = measurer.coefficient_order(order), prior_records([Prior()])
+    return measurer.measure(batch, psfs, order, alpha_max, width_order=width, priors=priors)
 
 
 def _unused_keys(config: Config) -> Iterator[str]:

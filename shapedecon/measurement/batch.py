@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from shapedecon.flags import CalFlag, Flag, Warn
+from shapedecon.flags import CalFlag, Flag, ModelFlag, Warn
 from shapedecon.jit import kernel
 from shapedecon.measurement.calibration.galaxy import find_stamp_peaks
 from shapedecon.measurement.calibration.noise import mix
@@ -18,6 +18,8 @@ from shapedecon.measurement.deconvolution.order_choice import FitOptions
 from shapedecon.measurement.deconvolution.store import Store
 from shapedecon.measurement.frame import PIXEL_FRAME, frame_of, sky_stokes
 from shapedecon.measurement.locate import locate
+from shapedecon.measurement.model.galaxy import fit_model
+from shapedecon.measurement.model.tables import Tables
 from shapedecon.measurement.psf_table import PsfTable, load_psf
 from shapedecon.measurement.stamp import prepare_stamp
 from shapedecon.records import Floats, Integers, Table
@@ -25,6 +27,7 @@ from shapedecon.records import Floats, Integers, Table
 _NO_DATA, _NO_PSF, _BAD_JACOBIAN = int(Flag.NO_DATA), int(Flag.NO_PSF), int(Flag.BAD_JACOBIAN)
 _MASKED, _NOISE_ESTIMATED = int(Warn.MASKED), int(Warn.NOISE_ESTIMATED)
 _CAL_NO_DATA = int(CalFlag.NO_DATA)
+_MODEL_NO_DATA, _NO_SOURCE = int(ModelFlag.NO_DATA), int(ModelFlag.NO_SOURCE)
 
 
 class Inputs(NamedTuple):
@@ -43,11 +46,13 @@ class Inputs(NamedTuple):
     sequence: Integers  # the order of work, which keeps objects with one PSF together
     orders: Integers
     alpha_max: Floats
+    priors: Table  # of the elliptical model; empty if it is not to be fitted
 
 
 class Options(NamedTuple):
     deconvolve: bool
     fit: FitOptions
+    tables: Tables
     calibrate: bool
     window_scale: float
     weighting: Weighting
@@ -95,6 +100,8 @@ def measure_batch(
         row.FLAGS = unusable = unusable | _BAD_JACOBIAN * math.isnan(frame.stretch)
         if options.calibrate and unusable:
             row.CAL_FLAGS = _CAL_NO_DATA
+        if inputs.priors.size:
+            row.MODEL_FLAGS = _MODEL_NO_DATA if unusable else _NO_SOURCE
         if stamp.good == 0:
             continue
 
@@ -103,6 +110,10 @@ def measure_batch(
         row.FLAGS |= source.flags
         row.WARNINGS = _MASKED * (stamp.good < ny * nx) | _NOISE_ESTIMATED * stamp.noise_estimated
         row.SNR, row.SIZE, row.NOISE = source.snr, source.size, stamp.noise
+        if inputs.priors.size and row.FLAGS == 0:
+            fit_model(
+                stamp, source, psf, frame, options.correlation, inputs.priors[index], options.tables, row
+            )
         if options.deconvolve and row.FLAGS == 0:
             guess, alpha_max = inputs.orders[index], inputs.alpha_max[index]
             values, sigmas = deconvolve(

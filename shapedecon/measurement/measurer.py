@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from shapedecon.algebra.indexing import from_square, mode_count
 from shapedecon.algebra.model import Shapelet
-from shapedecon.columns import CATALOG_COLUMNS, COEFFICIENT_COLUMNS, catalog_dtype
+from shapedecon.columns import CATALOG_COLUMNS, COEFFICIENT_COLUMNS, blank_rows, catalog_dtype
 from shapedecon.config.schema import Config
 from shapedecon.flags import CalFlag, Flag
 from shapedecon.jit.blas import one_blas_thread
@@ -19,26 +19,18 @@ from shapedecon.measurement.calibration.peak_table import PEAK
 from shapedecon.measurement.calibration.shapes import ShapeEstimator
 from shapedecon.measurement.deconvolution.order_choice import fit_options
 from shapedecon.measurement.deconvolution.store import empty_store
+from shapedecon.measurement.model.prior import EVIDENCE, Prior, prior_records
+from shapedecon.measurement.model.tables import model_tables
 from shapedecon.measurement.psf_arrays import psf_table
-from shapedecon.measurement.psf_table import load_psf
+from shapedecon.measurement.psf_table import Psf, load_psf
 from shapedecon.measurement.setup import Setup
 from shapedecon.methods import METHODS
 from shapedecon.records import Floats, Integers, PsfBatch, StampBatch, Table
 
 _NOT_MEASURED = ("ID", "MAG", "RA", "DEC", "TILE", "BIN", "X_IMAGE", "Y_IMAGE", *COEFFICIENT_COLUMNS)
-_MEASURED = np.dtype([(c.name, c.dtype) for c in CATALOG_COLUMNS if c.name not in _NOT_MEASURED], align=True)
-
-
-def _blank_row() -> Table:
-    row = np.zeros(1, _MEASURED)
-    for name in _MEASURED.names or ():
-        if name.startswith("NMAX") or _MEASURED[name].kind == "f":
-            row[name] = -1 if name.startswith("NMAX") else np.nan
-    row["CAL_FLAGS"] = CalFlag.DISABLED
-    return row
-
-
-_BLANK_ROW = _blank_row()
+_MEASURED_NAMES = [c.name for c in CATALOG_COLUMNS if c.name not in _NOT_MEASURED]
+_MEASURED = np.dtype([*((name, catalog_dtype(0)[name]) for name in _MEASURED_NAMES), *EVIDENCE], align=True)
+_BLANK_ROW = blank_rows(1, _MEASURED)
 
 
 class _Pass(NamedTuple):
@@ -57,10 +49,12 @@ class Measurer:
     def __init__(self, config: Config, setup: Setup) -> None:
         self._setup, self._method = setup, METHODS[config.method]
         self._store, self._draws = empty_store(), config.calibration.noise_draws
+        self._fits_model = config.model.enabled
         self.estimator = ShapeEstimator(config.calibration, setup.weights)
         self._options = Options(
             deconvolve=config.deconvolution.enabled,
             fit=fit_options(config),
+            tables=model_tables(),
             calibrate=config.calibration.enabled,
             window_scale=float(setup.window_sigma),
             weighting=self.estimator.weighting,
@@ -75,12 +69,15 @@ class Measurer:
         of_psf, of_bin, constant = self._method.galaxy_order
         return of_psf * self._setup.psf_order + of_bin * highest_bin_order + constant
 
-    def psf_model(self, psfs: PsfBatch, row: int) -> Shapelet | None:
-        """The model that object `row` is deconvolved with."""
+    def psf_of(self, psfs: PsfBatch, row: int) -> Psf:
         table, rows = psf_table(
             psfs.take(np.array([row])), self._setup.psf_order, self._setup.psf_scale_ratio
         )
-        psf = load_psf(table, rows[0])
+        return load_psf(table, rows[0])
+
+    def psf_model(self, psfs: PsfBatch, row: int) -> Shapelet | None:
+        """The model that object `row` is deconvolved with."""
+        psf = self.psf_of(psfs, row)
         return Shapelet(from_square(psf.square, len(psf.square) - 1), psf.beta) if psf.square.size else None
 
     def locate(self, stamps: StampBatch) -> tuple[Floats, Floats]:
@@ -94,6 +91,11 @@ class Measurer:
         done = self._run(stamps, psfs, 2, np.inf, 2, self._options._replace(deconvolve=False))
         return done.peaks, np.where(done.rows["CAL_FLAGS"], -1, np.arange(len(stamps)))
 
+    def model_evidence(self, stamps: StampBatch, psfs: PsfBatch) -> Table:
+        """The elliptical models alone, made with the built-in prior, and their fields of `EVIDENCE`."""
+        options = self._options._replace(calibrate=False, deconvolve=False)
+        return self._run(stamps, psfs, 2, np.inf, 2, options, prior_records([Prior()], learning=True)).rows
+
     def measure(
         self,
         stamps: StampBatch,
@@ -105,10 +107,12 @@ class Measurer:
         calibrate: bool = True,
         deconvolve: bool = True,
         detected: Table | None = None,
+        priors: Table | None = None,
     ) -> Table:
         """Catalogue rows, given each object's order guess and bound on alpha. TILE and BIN are left 0.
 
-        The calibrated shear of `detected` objects is theirs, and is not measured on the stamps.
+        The calibrated shear of `detected` objects is theirs, and is not measured on the stamps. The
+        elliptical model is fitted if there are `priors`: the `prior_records` of each object, or one for all.
         """
         count, objects = len(stamps), stamps.objects
         options = self._options._replace(
@@ -116,7 +120,7 @@ class Measurer:
             deconvolve=deconvolve and self._options.deconvolve,
         )
         measured, coeffs, errors, peaks, jacobians = self._run(
-            stamps, psfs, orders, alpha_max, width_order, options
+            stamps, psfs, orders, alpha_max, width_order, options, priors
         )
         if not self._options.deconvolve:
             measured["FLAGS"] = (measured["FLAGS"] if detected is None else 0) | Flag.DISABLED
@@ -130,7 +134,7 @@ class Measurer:
         measured["FLAGS"][measured["NMAX_F"] > width_order] |= Flag.NO_PSF
 
         rows = np.zeros(count, catalog_dtype(width_order, objects.ids.dtype))
-        for name in _MEASURED.names or ():
+        for name in _MEASURED_NAMES:
             rows[name] = measured[name]
         rows["ID"], rows["MAG"], rows["RA"], rows["DEC"] = objects.ids, objects.mag, objects.ra, objects.dec
         rows["X_IMAGE"], rows["Y_IMAGE"] = objects.image_x, objects.image_y
@@ -145,9 +149,11 @@ class Measurer:
         alpha_max: ArrayLike,
         width_order: int,
         options: Options,
+        priors: Table | None = None,
     ) -> _Pass:
         count, objects = len(stamps), stamps.objects
         table, psf_rows = psf_table(psfs, self._setup.psf_order, self._setup.psf_scale_ratio)
+        chosen = np.resize(priors, count) if priors is not None and self._fits_model else prior_records([])
         inputs = Inputs(
             _floats(stamps.pixels.values),
             np.empty(0) if stamps.weights is None else _floats(stamps.weights.values),
@@ -162,6 +168,7 @@ class Measurer:
             np.argsort(psf_rows, kind="stable"),
             np.full(count, orders, dtype=np.int64),
             np.full(count, alpha_max, dtype=np.float64),
+            chosen.view((np.record, chosen.dtype)),
         )
         _check_sizes(inputs)
         measured = np.repeat(_BLANK_ROW, count).view((np.record, _MEASURED))

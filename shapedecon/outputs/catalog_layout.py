@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 from shapedecon.columns import STAR_COLUMNS, Column
 from shapedecon.config.tile import Tile
-from shapedecon.flags import CalFlag, Flag, Warn
+from shapedecon.flags import CalFlag, Flag, ModelFlag, Warn
 from shapedecon.outputs.plan import Choices
 from shapedecon.psf_field import PsfField
 
 FORMAT_NAME = "shapedecon catalog"
 FORMAT_VERSION = 3
 
-BIT_COLUMNS = {"FLAGS": Flag, "WARNINGS": Warn, "CAL_FLAGS": CalFlag}
+BIT_COLUMNS = {"FLAGS": Flag, "WARNINGS": Warn, "CAL_FLAGS": CalFlag, "MODEL_FLAGS": ModelFlag}
 
 HEADER_CARDS = {
     "FORMAT": "kind of file",
@@ -44,6 +44,7 @@ TABLES = {
         Column("OUTCOME", "S", "how the order iteration ended"),
         Column("GUESSES", "i4", "the sequence of guesses, padded with -1"),
         Column("SIGNIFICANT", "i4", "usable galaxies of the sample whose NMAX_SIG is 0, 1, 2, ..."),
+        Column("MODELLED", "i8", "objects with MODEL_FLAGS = 0", since=3),
     ),
     "INPUTS": (
         Column("STAMPS", "S", "absolute path of the input"),
@@ -69,7 +70,7 @@ TABLES = {
         Column("CHANGED", "i8", "its status change time, since 1970", "ns"),
     ),
     "BITS": (
-        Column("COLUMN", "S", "FLAGS, WARNINGS or CAL_FLAGS"),
+        Column("COLUMN", "S", "FLAGS, WARNINGS, CAL_FLAGS or MODEL_FLAGS"),
         Column("VALUE", "i4", "value of the bit"),
         Column("NAME", "S", "its name"),
         Column("MEANING", "S", "its meaning"),

@@ -34,14 +34,14 @@ class Tally:
 
     def __init__(self, bin_count: int, detection: bool = False) -> None:
         self.noise = NoiseTally(by_patch=detection)
-        self.by_bin = np.zeros((3, bin_count), np.int64)  # all, usable, calibrated
+        self.by_bin = np.zeros((4, bin_count), np.int64)  # all, usable, calibrated, modelled
         self._by_value = {name: np.zeros(2 * max(bits), np.int64) for name, bits in BIT_COLUMNS.items()}
 
     def counting(self, blocks: Iterable[Table]) -> Iterator[Table]:
         for rows in blocks:
             bins = rows["BIN"].astype(np.int64)
             values = {name: rows[name].astype(np.int64) for name in BIT_COLUMNS}
-            chosen = (bins, bins[values["FLAGS"] == 0], bins[values["CAL_FLAGS"] == 0])
+            chosen = (bins, *(bins[values[name] == 0] for name in ("FLAGS", "CAL_FLAGS", "MODEL_FLAGS")))
             self.by_bin += [np.bincount(some, minlength=self.by_bin.shape[1]) for some in chosen]
             for name, counts in self._by_value.items():
                 counts += np.bincount(values[name], minlength=len(counts))
@@ -118,7 +118,7 @@ def _write_small(file: BinaryIO, name: str, rows: Iterable[tuple[Any, ...]]) -> 
 def _bin_rows(bins: Sequence[Bin], model_orders: Sequence[int], tally: Tally) -> Iterator[tuple[Any, ...]]:
     # A column of one value a row would be read back as a scalar.
     guess_slots = max(2, *(len(bin_.guesses) for bin_ in bins))
-    for bin_, order, counts in zip(bins, model_orders, tally.by_bin.T, strict=True):
+    for bin_, order, (*counts, modelled) in zip(bins, model_orders, tally.by_bin.T, strict=True):
         edges, no_edges = (bin_.low, bin_.high), (np.nan, np.nan)
         yield (
             *(edges + no_edges if bin_.by == "magnitude" else no_edges + edges),
@@ -131,6 +131,7 @@ def _bin_rows(bins: Sequence[Bin], model_orders: Sequence[int], tally: Tally) ->
             bin_.outcome,
             (*bin_.guesses, *[-1] * guess_slots)[:guess_slots],
             (*bin_.significant, *[0] * _ORDER_SLOTS)[:_ORDER_SLOTS],
+            modelled,
         )
 
 

@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 
 from shapedecon.config.keys import key
 from shapedecon.config.loading import config_from_dict, config_to_dict
+from shapedecon.config.model import BUILT_IN_DETAIL, BUILT_IN_INDEX, BUILT_IN_SPREAD, INDEX_RANGE
 from shapedecon.config.paths import PathName
 from shapedecon.config.schema import Config
 from shapedecon.config.strict_yaml import dump_yaml, parse_yaml
@@ -56,6 +57,24 @@ class Bin:
     significant: tuple[int, ...] = key(
         (), "usable galaxies of the sample whose NMAX_SIG is 0, 1, 2, ...", at_least=0, at_most=2**31 - 1
     )
+    model_index: float = key(
+        BUILT_IN_INDEX,
+        "the model's prior: the median Sersic index",
+        at_least=INDEX_RANGE[0],
+        at_most=INDEX_RANGE[1],
+    )
+    model_spread: float = key(BUILT_IN_SPREAD, "the rms of the concentration", at_least=0.01, at_most=10)
+    model_detail: tuple[float, ...] = key(
+        BUILT_IN_DETAIL,
+        "the share of each of the five levels of detail, from smooth to clumpy",
+        above=0,
+        at_most=1,
+    )
+    model_sample: int = key(0, "galaxies on which that prior was tuned; 0 for the built-in one", at_least=0)
+
+    @property
+    def prior(self) -> tuple[float, float, tuple[float, ...]]:
+        return self.model_index, self.model_spread, self.model_detail
 
     @property
     def converged(self) -> bool:
@@ -235,6 +254,8 @@ def _planned_tile(entry: Any, unit: str, source: PathName) -> PlannedTile:
 def _bin(entry: Any, source: PathName) -> Bin:
     values = {}
     for declared in declared_keys(Bin):
+        if declared.name.startswith("model_") and declared.name not in entry:
+            continue  # as in a plan of format 1 or 2
         value = _entry(entry, declared.name, str | int | float | list, source)
         try:
             values[declared.name] = declared.checked(value)
@@ -244,6 +265,10 @@ def _bin(entry: Any, source: PathName) -> Bin:
             ) from None
     for unknown in entry.keys() - values.keys():
         raise InputError(source, f"a bin has the unknown key {shown(unknown)}", _TUNE_AGAIN)
+    if len(values.get("model_detail", BUILT_IN_DETAIL)) != len(BUILT_IN_DETAIL):
+        raise InputError(
+            source, f"a bin's `model_detail` must hold {len(BUILT_IN_DETAIL)} shares", _TUNE_AGAIN
+        )
     return Bin(**values)
 
 

@@ -18,7 +18,10 @@ def catalog_checks(digest: Digest) -> list[Check]:
     of_models = (
         () if digest.catalog.config.deconvolution.enabled else (_usable, _signal, _orders, _noise, _scales)
     )
-    return [check(digest) for check in checks if check not in of_models]
+    made = [check(digest) for check in checks if check not in of_models]
+    if digest.modelled:
+        made.append(_share_check(digest, "elliptical models", "MODELLED", "MODEL_FLAGS", 0.1))
+    return made
 
 
 def _run(digest: Digest) -> Check:

@@ -28,7 +28,7 @@ _FEWEST_TO_SPLIT = 20
 _GALLERY_QUANTILES = (1.0, 0.97, 0.9, 0.8, 0.65, 0.5, 0.3, 0.1)
 STRIP_CAPTION = (
     "Data, model, residual and deconvolved galaxy. Masked pixels are grey. "
-    "Data and model share a colour scale."
+    "Data and model share a colour scale. The elliptical model's galaxy is blurred by half a pixel."
 )
 
 
@@ -54,7 +54,9 @@ def catalog_page(digest: Digest) -> tuple[bytes, str]:
         "Run": _run(catalog),
     }
     if not catalog.config.deconvolution.enabled:
-        del sections["Bins and orders"], sections["Fits"], sections["Gallery"]
+        del sections["Bins and orders"], sections["Fits"]
+        if not digest.modelled:
+            del sections["Gallery"]
     sentence, markup = verdict(checks, "this run")
     return page(f"shapedecon report: {catalog.path.name}", [opening, *markup], sections), sentence
 
@@ -136,26 +138,30 @@ def _flags(catalog: Catalog, total: int) -> list[Markup]:
     ]
     if not lines:
         return [tag("p", f"No object has any bit of {', '.join(BIT_COLUMNS)} set.")]
-    note = aside("FLAGS rules out the model and CAL_FLAGS the calibrated shear. WARNINGS leaves both usable.")
+    note = aside(
+        "FLAGS rules out the paper's deconvolution, MODEL_FLAGS the elliptical model, and CAL_FLAGS the "
+        "calibrated shear. WARNINGS leaves them usable."
+    )
     return [table(("column", "bit", "objects", "share", "meaning"), lines), note]
 
 
-def _gallery_rows(sample: Table) -> list[int]:
+def _gallery_rows(sample: Table, prefix: str) -> list[int]:
     """Usable galaxies from bright to faint, the worst fit of the fainter half, and flagged objects."""
-    usable = np.flatnonzero((sample["FLAGS"] == 0) & (sample["CAL_FLAGS"] & int(NOT_GALAXIES) == 0))
+    bits, chi2 = sample[f"{prefix}FLAGS"], sample[f"{prefix}CHI2"]
+    usable = np.flatnonzero((bits == 0) & (sample["CAL_FLAGS"] & int(NOT_GALAXIES) == 0))
     usable = usable[np.argsort(sample["SNR"][usable])]
     chosen = [usable[round(quantile * (len(usable) - 1))] for quantile in _GALLERY_QUANTILES if len(usable)]
     if len(usable):
         fainter = usable[: len(usable) // 2 + 1]
-        chosen.append(fainter[np.argmax(sample["CHI2"][fainter])])
-    flags, examples, counts = np.unique(sample["FLAGS"], return_index=True, return_counts=True)
+        chosen.append(fainter[np.argmax(chi2[fainter])])
+    flags, examples, counts = np.unique(bits, return_index=True, return_counts=True)
     chosen += [examples[kind] for kind in np.argsort(-counts, kind="stable") if flags[kind]][:3]
     return list(dict.fromkeys(chosen))
 
 
 def _gallery(digest: Digest, reader: StripReader) -> tuple[list[Markup], list[Strip]]:
     strips, failures = [], []
-    for index in _gallery_rows(digest.sample):
+    for index in _gallery_rows(digest.sample, "MODEL_" if digest.modelled else ""):
         try:
             strips.append(reader.read(int(digest.sample_rows[index]), digest.sample[index]))
         except ShapedeconError as error:

@@ -31,6 +31,13 @@ class Digest:
     shear: Estimates
     trends: dict[str, list[TrendPoint]]
 
+    @property
+    def modelled(self) -> bool:
+        """Whether the rows have the elliptical model."""
+        bits = self.catalog.bits
+        disabled = bits["COUNT"][(bits["COLUMN"] == "MODEL_FLAGS") & (bits["NAME"] == "DISABLED")]
+        return self.catalog.config.model.enabled and disabled.tolist() == [0]
+
     def trend(self, column: str, estimator: str, component: int) -> np.ndarray:
         """Positions, values and errors of one shear component, for the groups that have all three."""
         points = []

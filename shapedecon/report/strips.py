@@ -12,39 +12,47 @@ from matplotlib.figure import Figure
 
 from shapedecon.algebra.model import Shapelet
 from shapedecon.errors import InputError
-from shapedecon.flags import NOT_GALAXIES, Flag
+from shapedecon.flags import NOT_GALAXIES, Flag, ModelFlag
 from shapedecon.inputs.psfs.opening import psf_for
 from shapedecon.inputs.stamps.background import MASKED_BELOW
 from shapedecon.inputs.stamps.opening import open_stamps
 from shapedecon.measurement.detection.detector import Detector
 from shapedecon.measurement.measurer import Measurer
+from shapedecon.measurement.model.drawing import magnified, seen_through
+from shapedecon.measurement.psf_table import PsfImage
 from shapedecon.measurement.setup import Setup
 from shapedecon.outputs.catalog import Catalog
 from shapedecon.records import Floats, PsfBatch, StampBatch
 from shapedecon.report import plotting
-from shapedecon.report.row_model import has_model, model_from_row
+from shapedecon.report.row_model import galaxy_from_row, has_galaxy, has_model, model_flags, model_from_row
 from shapedecon.survey.detection.image import Overview
 from shapedecon.survey.detection.reading import DetectionReader, stamp_batches
 from shapedecon.survey.detection.tile import DetectionTile
 
 _SHOWN_SIGMAS = 4.0
 _FINE = 4  # the deconvolved galaxy can be smaller than a pixel, so it is drawn this much finer
+_BLUR = 0.5  # pixels; or a cusp would outshine its galaxy
 
 
 @dataclass(frozen=True)
 class Strip:
+    """It shows the elliptical model, or the paper's if the row has no other."""
+
     row: np.void
     data: Floats  # NaN where masked
     noise: Floats
     psfs: PsfBatch
     psf: Shapelet | None
+    psf_image: PsfImage
 
     @cached_property
     def model(self) -> Floats | None:
         """The deconvolved galaxy convolved again, as it lies on the stamp."""
+        ny, nx = self.data.shape
+        if self.psf is not None and has_galaxy(self.row):
+            return seen_through(galaxy_from_row(self.row), self.psf_image, (ny, nx))
         if self.psf is None or not has_model(self.row):
             return None
-        ny, nx = self.data.shape
         return model_from_row(self.row).convolve(self.psf).draw((ny, nx), (self.row["X"], self.row["Y"]))
 
 
@@ -84,6 +92,7 @@ class StripReader:
             noise * self._noise_factor,
             psfs,
             self._measurer.psf_model(psfs, 0),
+            self._measurer.psf_of(psfs, 0).image,
         )
 
     def _given(self, index: int, row: np.void) -> tuple[StampBatch, PsfBatch]:
@@ -131,11 +140,15 @@ def strips_figure(strips: Sequence[Strip], across: int = 1) -> Figure:
 
 
 def _describe(row: np.void) -> str:
-    facts = {"mag": f"{row['MAG']:.1f}", "S/N": f"{row['SNR']:.0f}", "χ²": f"{row['CHI2']:.2f}"}
+    elliptical = has_galaxy(row)
+    chi2 = row["MODEL_CHI2" if elliptical else "CHI2"]
+    facts = {"mag": f"{row['MAG']:.1f}", "S/N": f"{row['SNR']:.0f}", "χ²": f"{chi2:.2f}"}
     words = [f"ID {ascii(str(row['ID']))[1:-1][:30]}", *(f"{k} {v}" for k, v in facts.items() if v != "nan")]
-    flags = [str(flag.name) for flag in Flag if row["FLAGS"] & flag]
+    bits = Flag(int(row["FLAGS"])) if model_flags(row) & ModelFlag.DISABLED else ModelFlag(model_flags(row))
+    flags = [str(flag.name) for flag in bits]
     flags += [str(flag.name) for flag in NOT_GALAXIES if row["CAL_FLAGS"] & flag]
-    return ", ".join([*words, *(flags or [f"order {row['NMAX_F']}"])])
+    kind = f"radius {row['MODEL_RADIUS']:.1f}" if elliptical else f"the paper's order {row['NMAX_F']}"
+    return ", ".join([*words, *flags, *([kind] if elliptical or has_model(row) else [])])
 
 
 def _draw(axes: np.ndarray, strip: Strip) -> None:
@@ -147,7 +160,8 @@ def _draw(axes: np.ndarray, strip: Strip) -> None:
         axes[2].text(0.5, 0.5, "no model", ha="center", color=plotting.GREY)
         return
     radius = max(12, math.ceil(_SHOWN_SIGMAS * np.fmax(row["SIZE"], row["GAMMA"])))
-    x, y = round(row["X"]), round(row["Y"])
+    x, y = (round(row[f"MODEL_{axis}" if has_galaxy(row) else axis]) for axis in "XY")
+    y, x = np.clip((y, x), 0, np.array(strip.data.shape) - 1).tolist()
     left, bottom = max(x - radius, 0), max(y - radius, 0)
     window = np.s_[bottom : y + radius + 1, left : x + radius + 1]
     data, model = strip.data[window], model[window]
@@ -162,5 +176,10 @@ def _draw(axes: np.ndarray, strip: Strip) -> None:
     plotting.show_residual(axes[2], pulls, f"residual, ±{limit:.3g}σ", limit)
     fine = _FINE if radius < 64 else 1
     rows, columns = ((np.arange(fine * n) + 0.5) / fine - 0.5 for n in data.shape)
-    galaxy = model_from_row(row).evaluate(columns + left - row["X"], rows[:, None] + bottom - row["Y"])
+    if has_galaxy(row):
+        galaxy = magnified(galaxy_from_row(row), fine, left, bottom).draw(
+            (rows.size, columns.size), _BLUR * fine
+        )
+    else:
+        galaxy = model_from_row(row).evaluate(columns + left - row["X"], rows[:, None] + bottom - row["Y"])
     plotting.show_light(axes[3], galaxy, "deconvolved", depth=depth)

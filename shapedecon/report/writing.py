@@ -1,21 +1,19 @@
 """Writing a report, or the strip of one object, to a file."""
 
 import logging
-import re
 from pathlib import Path
 
-import numpy as np
-
-from shapedecon.errors import InputError, OutputError
+from shapedecon.errors import OutputError
 from shapedecon.fits.file import FitsFile
 from shapedecon.inputs.psfs.native import NativePsfs
 from shapedecon.outputs.atomic import atomic_output, refuse_overwriting
-from shapedecon.outputs.catalog import iter_rows, read_catalog
+from shapedecon.outputs.catalog import read_catalog
 from shapedecon.report.catalog_page import STRIP_CAPTION, catalog_page, changed_warning
 from shapedecon.report.digest import digest_catalog
 from shapedecon.report.markup import page, picture
 from shapedecon.report.plotting import png_bytes
 from shapedecon.report.psf_page import psf_page
+from shapedecon.report.row_model import find_rows
 from shapedecon.report.strips import StripReader, strips_figure
 
 logger = logging.getLogger(__name__)
@@ -37,20 +35,7 @@ def write_report(path: Path, output: Path, block: int = 1) -> str:
 def write_strip(path: Path, identifier: str, output: Path) -> None:
     """Write the strip of the object with this ID; one for each, if several tiles have it."""
     _check_output(path, output, (".png", *_PAGE_SUFFIXES))
-    found, start = [], 0
-    for rows in iter_rows(path):
-        wanted = (
-            int(identifier)
-            if rows["ID"].dtype.kind in "iu" and re.fullmatch(r"[-+]?[0-9]{1,30}", identifier)
-            else identifier
-        )
-        found += [(start + int(index), rows[index].copy()) for index in np.flatnonzero(rows["ID"] == wanted)]
-        start += len(rows)
-    if not found:
-        example = f", such as {rows['ID'][-1]}" if len(rows) else ""
-        raise InputError(
-            path, f"has no object with the ID {identifier}", f"Take one from its column ID{example}."
-        )
+    found = find_rows(path, [identifier])
     if len(found) > 1:
         logger.warning("%d objects have this ID; up to %d are drawn, in order.", len(found), _MOST_NAMESAKES)
     reader = StripReader(read_catalog(path, ()))

@@ -31,7 +31,7 @@ SAFE_COLUMNS = (
     "X_IMAGE",
     "Y_IMAGE",
 )
-_SCALAR_COLUMNS = [column.name for column in CATALOG_COLUMNS if column.name not in COEFFICIENT_COLUMNS]
+_SCALAR_COLUMNS = [c.name for c in CATALOG_COLUMNS if c.name not in COEFFICIENT_COLUMNS and not c.length]
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from shapedecon.columns import blank_rows
 from shapedecon.config.paths import PathName
 from shapedecon.outputs.catalog_layout import Note, Provenance
 from shapedecon.outputs.catalog_writer import Tally, write_catalog
@@ -47,10 +48,10 @@ def assemble(
 
 
 def _as_newest(rows: Table, dtype: np.dtype[Any]) -> Table:
-    """A part of an earlier format lacks the later columns, which become NaN."""
+    """A part of an earlier format lacks the later columns, which stay blank."""
     if rows.dtype.names == dtype.names:
         return rows.astype(dtype, copy=False)
-    newest = np.empty(len(rows), dtype)
-    for name in dtype.names or ():
-        newest[name] = rows[name] if name in (rows.dtype.names or ()) else np.nan
+    newest = blank_rows(len(rows), dtype)
+    for name in rows.dtype.names or ():
+        newest[name] = rows[name]
     return newest

@@ -1,4 +1,4 @@
-"""Laying out the bins, and iterating each one's order and scale bound on its sample."""
+"""Laying out the bins, and tuning each one's order, scale bound and prior on its sample."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -10,6 +10,7 @@ import numpy as np
 
 from shapedecon.config.schema import Config
 from shapedecon.measurement.measurer import Measurer
+from shapedecon.measurement.model.prior import EVIDENCE, FEWEST_GALAXIES, learn_prior
 from shapedecon.measurement.scale_bound import infer_alpha_max
 from shapedecon.measurement.setup import Setup
 from shapedecon.methods import METHODS
@@ -35,11 +36,13 @@ def make_bins(candidates: Candidates, read: Read, setup: Setup, failures: Failur
 
     groups = list(_BinMaker(candidates, sample_of, measurer).groups())
     bins = [bin_ for bin_, _ in groups]
-    if not config.deconvolution.enabled:
+    if not config.tunes_bins:
         return bins
     sample = sample_of(np.concatenate([members for _, members in groups]), MOST_BYTES_HELD)
     numbers = np.repeat(np.arange(len(groups)), [len(members) for _, members in groups])
-    return _tune_bins(bins, numbers, sample, measurer, config)
+    if config.deconvolution.enabled:
+        bins = _tune_bins(bins, numbers, sample, measurer, config)
+    return _with_priors(bins, numbers, sample, measurer) if config.model.is_tuned else bins
 
 
 class _BinMaker:
@@ -133,6 +136,22 @@ def _tuned(
         guesses=() if iteration.outcome == "empty" else tuple(iteration.guesses),
         significant=tuple(np.bincount(np.maximum(significant, 0)).tolist()),
     )
+
+
+def _with_priors(bins: Sequence[Bin], numbers: Integers, sample: Sample, measurer: Measurer) -> list[Bin]:
+    fits, usable = np.zeros(len(numbers), EVIDENCE), np.zeros(len(numbers), bool)
+    for places, stamps, psfs in sample.batches():
+        rows = measurer.model_evidence(stamps, psfs)
+        fits[places] = rows[[field[0] for field in EVIDENCE]]
+        usable[places] = (rows["MODEL_FLAGS"] == 0) & np.isfinite(rows["concentration_evidence"]).all(axis=1)
+    tuned = list(bins)
+    for number, bin_ in enumerate(bins):
+        if len(own := fits[usable & (numbers == number)]) >= FEWEST_GALAXIES:
+            index, spread, detail = learn_prior(own)
+            tuned[number] = replace(
+                bin_, model_index=index, model_spread=spread, model_detail=detail, model_sample=len(own)
+            )
+    return tuned
 
 
 def _scale_bound(alphas: Floats) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from shapedecon.errors import InputError
 from shapedecon.measurement.detection.detector import Detector
 from shapedecon.measurement.measurer import Measurer
+from shapedecon.measurement.model.prior import Prior, prior_records
 from shapedecon.measurement.setup import Setup
 from shapedecon.outputs.catalog_layout import Piece
 from shapedecon.outputs.plan import Choices
@@ -33,6 +34,7 @@ class ChunkMaker:
         self._binning = Binning(choices.bins)
         self._orders = np.array([bin_.order for bin_ in choices.bins])
         self._bounds = np.array([bin_.alpha_max for bin_ in choices.bins])
+        self._priors = prior_records(Prior(*bin_.prior) for bin_ in choices.bins)
         self._local = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -100,10 +102,10 @@ class ChunkMaker:
         if isinstance(reader := self.reader, TileReader):
             yield from ((stamps, psfs, None) for stamps, psfs in reader.batches(piece.tile, indices))
             return
-        image = reader.open(piece.tile, overview)
+        image, config = reader.open(piece.tile, overview), self.choices.config
+        needs_stamps = config.deconvolution.enabled or config.model.enabled
         for found in filter(len, image.detect(indices, self.detector)):
-            deconvolves = self.choices.config.deconvolution.enabled
-            batches = stamp_batches(image, found) if deconvolves else [bare_batch(image, found)]
+            batches = stamp_batches(image, found) if needs_stamps else [bare_batch(image, found)]
             yield from ((stamps, psfs, some.found) for some, stamps, psfs in batches)
 
     def _measure(self, stamps: StampBatch, psfs: PsfBatch, detected: Table | None, order: int) -> Table:
@@ -112,8 +114,9 @@ class ChunkMaker:
         if self._binning.needs_pixels(mags):
             snr, size = self.measurer.locate(stamps)
         bins, warnings = self._binning.assign(mags, snr, size)
+        orders, bounds, priors = self._orders[bins], self._bounds[bins], self._priors[bins]
         rows = self.measurer.measure(
-            stamps, psfs, self._orders[bins], self._bounds[bins], width_order=order, detected=detected
+            stamps, psfs, orders, bounds, width_order=order, detected=detected, priors=priors
         )
         rows["TILE"], rows["BIN"] = 0, bins
         rows["WARNINGS"] |= warnings.astype(rows.dtype["WARNINGS"])

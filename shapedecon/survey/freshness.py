@@ -49,7 +49,9 @@ def plan_digest(plan: Plan) -> str:
 
 def rows_digest(choices: Choices) -> str:
     """What chunks must share to be reused: the choices without the record of how they were reached."""
-    bins = [(b.by, b.low, b.high, b.size_min, b.size_max, b.order, b.alpha_max) for b in choices.bins]
+    bins = [
+        (b.by, b.low, b.high, b.size_min, b.size_max, b.order, b.alpha_max, b.prior) for b in choices.bins
+    ]
     setup = {name: value for name, value in choices.setup.items() if name != "warnings"}
     return digest(config_to_dict(choices.config), bins, setup, software())
 

@@ -99,6 +99,11 @@ def opening_notes(choices: Choices, pieces: Iterable[Piece]) -> Iterator[Note]:
         yield Note("note", _OUTSIDE_DETECTION)
     if choices.config.deconvolution.enabled:
         yield from _bin_notes(choices)
+    if choices.config.model.is_tuned and any(bin_.model_sample for bin_ in choices.bins):
+        small = [number for number, bin_ in enumerate(choices.bins) if not bin_.model_sample]
+        yield from _bin_note(
+            small, "too few bright galaxies to tune the model's prior, so it is the built-in one"
+        )
 
 
 def closing_notes(choices: Choices, tally: Tally, duplicates: DuplicateIds) -> Iterator[Note]:

@@ -53,6 +53,7 @@ class RunSummary:
     weights: str | None = None  # of the calibrated shear: fixed, built-in or learned; None if it is off
     learned_from: int = 0  # galaxies
     shear_noise: ShearNoise = field(default_factory=ShearNoise)
+    modelled: int | None = None  # MODEL_FLAGS = 0; None for a plan, or if the model is off
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON types."""
@@ -79,6 +80,7 @@ class RunSummary:
             return f"{self.output}: a plan for {counts}, tuned in {self.seconds:.1f} s"
         share = f" ({self.usable / self.objects:.1%})" if self.objects else ""
         models = f"{self.usable} usable{share}" if self._has_models else "no deconvolution"
+        models += "" if self.modelled is None else f", {self.modelled} with an elliptical model"
         return (
             f"{self.output}: {counts} in {self.seconds:.1f} s\n"
             f"{models}, {self.calibrated} with calibrated shear; {self.frame} frame"
@@ -139,6 +141,7 @@ def summarise_catalog(catalog: Catalog, status: Status, seconds: float, resumed:
         sum(piece.stop - piece.start for piece in catalog.provenance.pieces if piece.found is not None),
         *catalog.provenance.choices.weights,
         catalog.shear_noise,
+        None if bits["MODEL_FLAGS"]["DISABLED"] else int(table["MODELLED"].sum()),
     )
 
 

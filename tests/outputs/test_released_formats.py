@@ -81,7 +81,7 @@ def test_plan(folder, values, tmp_path):
         folder / "stamps.fits", folder / "psf.fits", plan=folder / "plan.yaml", output=tmp_path / "part.fits"
     )
     rows = read_catalog(tmp_path / "part.fits").rows
-    assert rows["NMAX_F"].tolist() == values["CATALOG"]["NMAX_F"]
+    assert rows["NMAX_F"].tolist() == values["CATALOG"]["NMAX_F"] and not rows["MODEL_FLAGS"].any()
     assert rows["FLUX"] == pytest.approx(values["CATALOG"]["FLUX"], rel=0.05)
     for name in ("CAL_E1", "CAL_E2", "CAL_R11", "CAL_R21", "CAL_WEIGHT"):
         assert rows[name] == pytest.approx(values["CATALOG"][name], abs=1e-6, nan_ok=True)

@@ -13,7 +13,7 @@ from shapedecon.outputs.plan import read_plan
 from shapedecon.shear_noise import NoiseTally
 from tests.survey.helpers import data_of, refusal, succeed, write_model, write_tile
 
-QUICK = ["--set", "deconvolution.enabled=false"]
+QUICK = ["--set", "deconvolution.enabled=false", "--set", "model.enabled=false"]
 
 
 @pytest.fixture(scope="module")

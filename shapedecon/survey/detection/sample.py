@@ -50,7 +50,7 @@ class CellSample:
 
     def find_candidates(self, setup: Setup, failures: Failures) -> Candidates:
         config, self._detector = self._config, Detector(self._config, setup)
-        cells = self._cells[: _CELLS_A_SAMPLE * config.order.sample if config.deconvolution.enabled else 8]
+        cells = self._cells[: _CELLS_A_SAMPLE * config.order.sample if config.tunes_bins else 8]
         candidates = Candidates(config, brightest=-np.inf, faintest=np.inf)
         for tile in np.unique(cells["tile"]).tolist():
             try:

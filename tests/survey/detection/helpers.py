@@ -9,8 +9,8 @@ QUICK = ["--set", "order.fixed=2", "--set", "detection.cell_size=120"]
 
 
 def shears_of(inputs, psf, output, **keys):
-    """The catalogue of a run without the deconvolution."""
-    config = settings(detection__enabled=True, deconvolution__enabled=False, **keys)
+    """The catalogue of a run with the calibrated shear alone."""
+    config = settings(detection__enabled=True, deconvolution__enabled=False, model__enabled=False, **keys)
     run(inputs, psf, output=output, config=config, workers=1, force=True)
     return read_catalog(output)
 

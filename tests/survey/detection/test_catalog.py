@@ -219,6 +219,9 @@ def test_the_summary_says_what_was_left_out(field, tmp_path):
     keys = ["--set=deconvolution.enabled=false", f"--set=input.exclude={tmp_path / 'empty.reg'}"]
     shown = succeed("run", *field.inputs, *keys, "-o", tmp_path / "out.fits").stdout
     assert "holds no region" in shown and "no deconvolution, " in shown and "usable" not in shown
+    rows = read_catalog(tmp_path / "out.fits").rows
+    assert f"{np.sum(rows['MODEL_FLAGS'] == 0)} with an elliptical model" in shown
+    assert np.mean(rows["MODEL_FLAGS"] == 0) > 0.9
 
 
 def test_each_ccd_of_a_mosaic_is_a_tile(field, tmp_path):

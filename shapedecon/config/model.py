@@ -1,0 +1,22 @@
+"""Keys that steer the elliptical model, and its built-in prior."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from shapedecon.config.keys import key
+
+# The median Sérsic index, the spread of the concentration, and the share of each level of detail.
+BUILT_IN_INDEX, BUILT_IN_SPREAD, BUILT_IN_DETAIL = 1.5, 0.6, (0.4, 0.2, 0.2, 0.15, 0.05)
+INDEX_RANGE = (0.45, 5.0)
+
+
+@dataclass(frozen=True)
+class ModelConfig:
+    enabled: bool = key(True, "fit the elliptical model (the MODEL_ columns)")
+    prior: Literal["tuned", "fixed"] = key(
+        "tuned", "each bin learns its prior from its sample, or all use the built-in one"
+    )
+
+    @property
+    def is_tuned(self) -> bool:
+        return self.enabled and self.prior == "tuned"

@@ -1,0 +1,1 @@
+"""The elliptical model: shapelets in the galaxy's own ellipse, with a prior."""

@@ -1,0 +1,144 @@
+"""Fit one galaxy's elliptical model, and write its part of the catalogue row."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from shapedecon.flags import ModelFlag
+from shapedecon.jit import kernel
+from shapedecon.measurement.frame import Frame, to_pixels
+from shapedecon.measurement.linalg import identity
+from shapedecon.measurement.locate import Source
+from shapedecon.measurement.model.detail import detail_basis, error_of, fit_detail
+from shapedecon.measurement.model.equations import equations_at, reduced_chi2
+from shapedecon.measurement.model.positivity import make_positive
+from shapedecon.measurement.model.profile import Belief, Profile, fit_profile, scan_concentration
+from shapedecon.measurement.model.spectra import (
+    CONCENTRATION,
+    ETA1,
+    ETA2,
+    LOG_FLUX,
+    LOG_RADIUS,
+    NO_DETAIL,
+    PARAMETERS,
+    PROFILE,
+    U,
+    V,
+    major_axis,
+    profile_series,
+)
+from shapedecon.measurement.model.summary import write_light, write_place, write_shape
+from shapedecon.measurement.model.tables import Tables
+from shapedecon.measurement.model.view import Box, View, make_view
+from shapedecon.measurement.psf_table import Psf, PsfImage
+from shapedecon.measurement.stamp import Stamp
+from shapedecon.records import Floats
+
+_NOT_CONVERGED = int(ModelFlag.NOT_CONVERGED)
+_SMALLEST_BOX = 4  # half its side
+# These priors are wider than a population of galaxies. They keep a faint or unresolved object's fit finite.
+_ETA_SPREAD, _LOG_RADIUS_SPREAD, _LOG_FLUX_SPREAD = 1.0, 1.5, 5.0
+
+
+@kernel
+def fit_model(
+    stamp: Stamp,
+    source: Source,
+    psf: Psf,
+    frame: Frame,
+    correlation: Floats,
+    prior: Any,
+    tables: Tables,
+    row: Any,
+) -> None:
+    """`prior` is one of `prior_records`."""
+    row.MODEL_STAMP[0], row.MODEL_STAMP[1] = stamp.data.shape
+    from_sky, psf_size = _sky_to_pixels(frame), math.sqrt(0.5 * (psf.moments[0] + psf.moments[2]))
+    belief = _belief(source, from_sky, prior)
+    profile, view = _fit_in_box(stamp, source, psf.image, psf_size, from_sky, correlation, belief, tables)
+    params = profile.params
+    if not profile.converged:
+        row.MODEL_FLAGS = _NOT_CONVERGED
+        return
+
+    basis, equations = detail_basis(params, source.snr, psf_size), profile.equations
+    smooth = fit_detail(equations, NO_DETAIL.order, params, belief, prior.detail, tables)
+    write_shape(params, smooth, row)
+    # Fainter galaxies, whose detail cannot be seen either, would teach their bin too flat a profile.
+    if prior.learning and basis.order >= 0:
+        error = error_of(identity(PARAMETERS)[CONCENTRATION], smooth)
+        scan_concentration(params, error, belief, source.size, stamp, view, tables, row)
+    if basis.order >= 0:
+        equations = equations_at(params, basis, stamp, view, not view.even, tables)
+    detail = fit_detail(equations, basis.order, params, belief, prior.detail, tables)
+    series = profile_series(params[CONCENTRATION], tables)
+    if basis.order >= 0:
+        make_positive(detail, series[PROFILE], basis.scale, tables)
+    row.MODEL_FLAGS = write_light(params, series, detail, basis.scale, stamp.noise, tables, row)
+    row.MODEL_CHI2 = reduced_chi2(params, basis, detail.change, stamp, view, tables)
+    row.MODEL_FLAGS |= write_place(params, from_sky, view.box, source, row)
+
+
+@kernel
+def _fit_in_box(
+    stamp: Stamp,
+    source: Source,
+    psf: PsfImage,
+    psf_size: float,
+    from_sky: Floats,
+    correlation: Floats,
+    belief: Belief,
+    tables: Tables,
+) -> tuple[Profile, View]:
+    """The box must hold the galaxy, whose reach is known only from a fit."""
+    ny, nx = stamp.data.shape
+    x, y = math.floor(source.x) + 0.5, math.floor(source.y) + 0.5
+    margin = int(min(x, nx - 1 - x, y, ny - 1 - y) + 0.5)
+    params = belief.mean.copy()
+    params[LOG_RADIUS] = 0.5 * math.log(max(1.6 * (source.size**2 - psf_size**2), 0.2 * psf_size**2))
+    highest = (2.2 + 0.3 * math.log(source.snr)) / psf_size
+    reach, widest = _reach(params, 0.5, psf_size, source.snr), 2 * max(nx, ny)
+    while True:
+        half = max(math.ceil(min(1.15 * reach, margin if reach <= margin else widest)), _SMALLEST_BOX)
+        view = make_view(stamp, source, psf, from_sky, correlation, Box(x, y, half), highest)
+        profile = fit_profile(params, belief, source.size, stamp, view, False, tables)
+        params = profile.params
+        reach = _reach(params, 0.0, psf_size, source.snr)
+        if not (profile.converged and half < min(reach, widest)):
+            break
+    if not view.even:
+        profile = fit_profile(params, belief, source.size, stamp, view, True, tables)
+    return profile, view
+
+
+@kernel
+def _belief(source: Source, from_sky: Floats, prior: Any) -> Belief:
+    dx, dy = source.x % 1.0 - 0.5, source.y % 1.0 - 0.5  # from the middle of its box
+    mean, precision = np.zeros(PARAMETERS), np.empty(PARAMETERS)
+    parity = from_sky[0, 0] * from_sky[1, 1] - from_sky[0, 1] * from_sky[1, 0]
+    mean[CONCENTRATION], precision[CONCENTRATION] = prior.concentration, prior.spread**-2
+    mean[LOG_RADIUS], precision[LOG_RADIUS] = math.log(source.size), _LOG_RADIUS_SPREAD**-2
+    precision[ETA1] = precision[ETA2] = _ETA_SPREAD**-2
+    mean[U] = parity * (from_sky[1, 1] * dx - from_sky[0, 1] * dy)
+    mean[V] = parity * (from_sky[0, 0] * dy - from_sky[1, 0] * dx)
+    precision[U] = precision[V] = (2.0 * source.size) ** -2
+    mean[LOG_FLUX], precision[LOG_FLUX] = math.log(4.4 * source.size * source.snr), _LOG_FLUX_SPREAD**-2
+    return Belief(mean, precision)
+
+
+@kernel
+def _reach(params: Floats, least_eta: float, psf_size: float, snr: float) -> float:
+    """How far from its centre the blurred galaxy stands out of the noise, in pixels."""
+    major, depth = major_axis(params, least_eta), math.log(min(snr, 1000.0))
+    return 1.0 + math.hypot((1.2 + 0.6 * depth) * major, (3.0 + 0.5 * depth) * psf_size)
+
+
+@kernel
+def _sky_to_pixels(frame: Frame) -> Floats:
+    """The inverse of the frame's map and turn. A half turn more or less changes no ellipse."""
+    turn = 0.5 * math.atan2(frame.sin2, frame.cos2)
+    cos, sin, matrix = math.cos(turn), math.sin(turn), np.empty((2, 2))
+    matrix[0, 0], matrix[1, 0] = to_pixels(frame, cos, -sin * frame.parity)
+    matrix[0, 1], matrix[1, 1] = to_pixels(frame, sin, cos * frame.parity)
+    return matrix

@@ -1,0 +1,80 @@
+"""The prior of a bin, and how it is learned from the bin's own galaxies (empirical Bayes)."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from shapedecon.config.model import BUILT_IN_DETAIL, BUILT_IN_INDEX, BUILT_IN_SPREAD
+from shapedecon.measurement.model.detail import LEVELS
+from shapedecon.measurement.model.profile import CONCENTRATIONS
+from shapedecon.measurement.model.tables import INDEX_SPAN, MIDDLE_INDEX
+from shapedecon.records import Floats, Table
+
+FEWEST_GALAXIES = 20
+# What a fit says about the prior. The kernel writes these beside the catalogue's columns.
+EVIDENCE = [("concentration_evidence", "f8", CONCENTRATIONS.shape), ("detail_evidence", "f8", (len(LEVELS),))]
+
+_RECORD = np.dtype(
+    [("concentration", "f8"), ("spread", "f8"), ("detail", "f8", (len(LEVELS),)), ("learning", "?")],
+    align=True,
+)
+_MEANS, _SPREADS = np.linspace(-1.3, 1.3, 53), np.geomspace(0.2, 1.0, 17)
+# How firmly a bin holds to the built-in prior: the rms of its concentration and of its spread's logarithm,
+# and the number of galaxies that its shares are worth.
+_MEAN_FREEDOM, _SPREAD_FREEDOM, _SHARES_WORTH = 0.35, 0.7, 2.0
+# A faint galaxy's flux has a long upper tail. Too narrow a prior hides it, while too wide a one costs little.
+_WIDENING = 1.25
+
+
+class Prior(NamedTuple):
+    sersic_index: float = BUILT_IN_INDEX
+    spread: float = BUILT_IN_SPREAD
+    detail: tuple[float, ...] = BUILT_IN_DETAIL
+
+
+def prior_records(priors: Iterable[Prior], *, learning: bool = False) -> Table:
+    """The priors as kernels read them. With `learning` they also write all of the `EVIDENCE`."""
+    rows = [(_concentration(prior.sersic_index), prior.spread, prior.detail, learning) for prior in priors]
+    return np.array(rows, _RECORD).view((np.record, _RECORD))
+
+
+def learn_prior(fits: Table) -> Prior:
+    """From the `EVIDENCE` of usable fits."""
+    mean, spread = _learn_concentration(_likelihood(fits["concentration_evidence"]))
+    shares = tuple(float(f"{share:.2g}") for share in _learn_shares(_likelihood(fits["detail_evidence"])))
+    return Prior(
+        round(MIDDLE_INDEX * math.exp(INDEX_SPAN * math.tanh(mean)), 2), round(_WIDENING * spread, 2), shares
+    )
+
+
+def _concentration(index: float) -> float:
+    return math.atanh(math.log(index / MIDDLE_INDEX) / INDEX_SPAN)
+
+
+def _likelihood(evidence: Floats) -> Floats:
+    return np.exp(evidence - evidence.max(axis=1, keepdims=True))
+
+
+def _learn_concentration(likelihood: Floats) -> tuple[float, float]:
+    """The mean and the rms that the bin's next galaxy should expect, which include the doubt about both."""
+    first = _concentration(BUILT_IN_INDEX)
+    means, spreads = (grid.ravel() for grid in np.meshgrid(_MEANS, _SPREADS))
+    shares = np.exp(-0.5 * ((CONCENTRATIONS[:, None] - means) / spreads) ** 2)
+    log = np.log(likelihood @ (shares / shares.sum(axis=0))).sum(axis=0)
+    log -= 0.5 * (
+        ((means - first) / _MEAN_FREEDOM) ** 2 + (np.log(spreads / BUILT_IN_SPREAD) / _SPREAD_FREEDOM) ** 2
+    )
+    weights = np.exp(log - log.max())
+    mean = float(np.average(means, weights=weights))
+    return mean, math.sqrt(np.average(spreads**2 + (means - mean) ** 2, weights=weights))
+
+
+def _learn_shares(likelihood: Floats) -> Floats:
+    """By expectation maximisation."""
+    shares = np.array(BUILT_IN_DETAIL)
+    for _ in range(200):
+        counts = shares * (likelihood.T @ (1.0 / (likelihood @ shares)))
+        shares = (counts + _SHARES_WORTH * np.array(BUILT_IN_DETAIL)) / (len(likelihood) + _SHARES_WORTH)
+    return shares

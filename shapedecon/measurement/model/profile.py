@@ -1,0 +1,104 @@
+"""Fit the round profile and its ellipse, by Gauss-Newton steps on chi-squared plus the prior."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shapedecon.jit import kernel
+from shapedecon.measurement.linalg import back_substitute, factorise
+from shapedecon.measurement.model.equations import Equations, equations_at
+from shapedecon.measurement.model.spectra import CONCENTRATION, LOG_FLUX, NO_DETAIL, PARAMETERS, U, V
+from shapedecon.measurement.model.tables import Tables
+from shapedecon.measurement.model.view import View
+from shapedecon.measurement.stamp import Stamp
+from shapedecon.records import Floats
+
+CONCENTRATIONS = np.linspace(-1.4, 1.4, 9)
+_SHARP = 0.12  # a concentration that is known this well has a Gaussian likelihood
+_MOST_STEPS = 60
+_LONGEST_STEP = 0.8  # of any parameter; of the centre, in the object's sizes
+# The fit ends with a step that gains less than this in chi-squared, or than this share of the squared S/N.
+_SMALL_GAIN, _SMALL_SHARE = 0.03, 1e-8
+_SMALL_GAIN_IN_PIXELS = 0.5  # that fit is dear, and starts near its end
+
+
+class Belief(NamedTuple):
+    """A Gaussian prior on each parameter."""
+
+    mean: Floats
+    precision: Floats
+
+
+class Profile(NamedTuple):
+    params: Floats
+    equations: Equations  # from just before the last, small step
+    converged: bool
+    cost: float  # chi-squared plus the prior's penalty
+
+
+@kernel
+def fit_profile(
+    start: Floats, belief: Belief, size: float, stamp: Stamp, view: View, in_pixels: bool, tables: Tables
+) -> Profile:
+    params, best, step = start.copy(), start.copy(), np.zeros(PARAMETERS)
+    lowest, length, gain, tries = math.inf, 1.0, 0.0, 0
+    small = _SMALL_GAIN_IN_PIXELS if in_pixels else _SMALL_GAIN
+    while True:
+        equations = equations_at(params, NO_DETAIL, stamp, view, in_pixels, tables)
+        normal, vector = equations.normal.copy(), equations.vector.copy()
+        cost = equations.chi2 + add_belief(normal, vector, params, belief)
+        # Along the last step the cost is nearly a parabola, whose minimum tells how far off that step was.
+        ideal = gain * length * length / max(cost - lowest + 2.0 * gain * length, 1e-300) if tries else 1.0
+        if cost < lowest:
+            factorise(normal, vector, 0.0)
+            step, gain = back_substitute(normal, vector, PARAMETERS), np.dot(vector, vector)
+            lowest, best, length = cost, params.copy(), min(max(ideal, 0.3), 1.0)
+            for j in range(PARAMETERS):
+                length = min(length, _LONGEST_STEP * (size if j in (U, V) else 1.0) / abs(step[j]))
+        else:
+            length = max(ideal, 0.1 * length) if ideal > 0.0 else 0.1 * length
+        for j in range(PARAMETERS):
+            params[j] = best[j] + length * step[j]
+        tries += 1
+        converged = gain * length < small + _SMALL_SHARE * equations.normal[LOG_FLUX, LOG_FLUX]
+        if converged or tries == _MOST_STEPS:
+            return Profile(params, equations, converged and lowest < math.inf, lowest - gain * length)
+
+
+@kernel
+def scan_concentration(
+    params: Floats,
+    error: float,
+    belief: Belief,
+    size: float,
+    stamp: Stamp,
+    view: View,
+    tables: Tables,
+    row: Any,
+) -> None:
+    """Write the evidence for each of `CONCENTRATIONS`, given the best `params` and that one's `error`.
+
+    A faint galaxy's is far from Gaussian, and taking it for one would make its bin seem uniform. The other
+    parameters are refitted: integrating over their wide priors would favour the steepest profiles.
+    """
+    start, held = params.copy(), Belief(belief.mean.copy(), belief.precision.copy())
+    held.precision[CONCENTRATION] = 1e6
+    for node, value in enumerate(CONCENTRATIONS):
+        evidence = -0.5 * ((value - params[CONCENTRATION]) / error) ** 2
+        if error > _SHARP:
+            start[CONCENTRATION] = held.mean[CONCENTRATION] = value
+            evidence = -0.5 * fit_profile(start, held, size, stamp, view, not view.even, tables).cost
+        row.concentration_evidence[node] = evidence
+
+
+@kernel
+def add_belief(normal: Floats, vector: Floats, params: Floats, belief: Belief) -> float:
+    """Add the prior to normal equations at `params`, and return what it adds to chi-squared."""
+    penalty = 0.0
+    for j in range(PARAMETERS):
+        offset = params[j] - belief.mean[j]
+        normal[j, j] += belief.precision[j]
+        vector[j] -= belief.precision[j] * offset
+        penalty += belief.precision[j] * offset * offset
+    return penalty

@@ -1,0 +1,110 @@
+"""What every galaxy's model shares: the family of its round profile, and the covariance of its detail.
+
+Lengths are in units of the ellipse, whose radius 1 holds half the light of the profile.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from shapedecon.algebra.basis import sample_basis
+from shapedecon.algebra.indexing import mode_count, mode_numbers
+from shapedecon.algebra.laguerre import MODES_A_SCALE, round_light, slope_matrix
+from shapedecon.columns import MODEL_DETAIL_ORDER, MODEL_ROUND_MODES
+from shapedecon.records import Floats
+
+# Catalogues hold coefficients at these scales, so they cannot change.
+SMALLEST_SCALE = 1 / 64
+PROFILE_SCALES = SMALLEST_SCALE * 2.0 ** np.arange(MODEL_ROUND_MODES // MODES_A_SCALE)
+DETAIL_SCALE = 0.45  # the tables of the detail hold at this scale, which is its smallest
+# The Sérsic index is MIDDLE_INDEX exp(INDEX_SPAN tanh(concentration)).
+MIDDLE_INDEX, INDEX_SPAN = 1.5, 1.35
+RADIUS_STEP, _RADII = 0.04, 150
+_DEGREE = 8
+_ENVELOPE = 0.8  # the detail fades by a factor e over this radius
+_CLUMPS = ((0.1, 1.0), (0.3, 0.15), (1.0, 0.03))  # its correlation: Gaussians' sigmas and variances
+
+
+class Tables(NamedTuple):
+    profiles: Floats  # [power of tanh(concentration), round mode]: the spectrum of unit flux
+    slopes: Floats  # the same for its derivative with respect to the squared wavenumber
+    precisions: Floats  # [order, mode, mode]: inverse covariance of the detail up to that order
+    profile_light: Floats  # [radius, round mode]: flux within each multiple of RADIUS_STEP
+    detail_light: Floats  # [radius, mode]
+    grid_squares: Floats  # the squared radii of a grid of points that resolves the detail
+    detail_grid: Floats  # [mode, point]: the brightness there
+
+
+@cache
+def model_tables() -> Tables:
+    places = np.cos(np.linspace(0.0, math.pi, 3 * _DEGREE))
+    series = sersic_series(MIDDLE_INDEX * np.exp(INDEX_SPAN * places))
+    profiles = np.ascontiguousarray(np.polynomial.polynomial.polyfit(places, series, _DEGREE), float)
+    covariance = _detail_covariance()
+    precisions = np.zeros((MODEL_DETAIL_ORDER + 1, *covariance.shape))
+    for order, precision in enumerate(precisions):
+        block = np.s_[: mode_count(order), : mode_count(order)]
+        precision[block] = np.linalg.inv(covariance[block])
+    slopes = profiles @ slope_matrix(PROFILE_SCALES)
+    return Tables(profiles, slopes, precisions, *_enclosed_light(), *_detail_grid())
+
+
+def sersic_series(indices: Floats) -> Floats:
+    """The round coefficients [index, mode] of Sérsic profiles of unit flux and half-light radius."""
+    radii, depths = np.geomspace(0.015, 25.0, 200), np.geomspace(1e-4, 80.0, 4000)
+    brightness, enclosed = round_light(PROFILE_SCALES, radii)
+    # Least squares on the brightness, in proportion to a typical one, and on the enclosed and total flux.
+    weights = radii**2 / (0.3 * radii**2 / ((0.1 + radii**2) * (1.0 + radii**2)) + 0.003)
+    total, ridge = np.full(MODEL_ROUND_MODES, 1e3), 0.03 * np.eye(MODEL_ROUND_MODES)
+    design = np.vstack([2 * math.pi * weights[:, None] * brightness, 10.0 * enclosed, total, ridge])
+    targets = []
+    for index in indices:  # the profile is exp(-depth)
+        light = depths ** (2 * index) * np.exp(-depths)
+        within = (np.cumsum(light) - 0.5 * light) / light.sum()
+        depth = np.interp(0.5, within, depths) * radii ** (1 / index)
+        density = depth ** (2 * index) * np.exp(-depth) / (index * math.gamma(2 * index) * radii**2)
+        targets.append([*(weights * density), *(10.0 * np.interp(depth, depths, within)), 1e3, *0 * total])
+    series = np.linalg.lstsq(design, np.transpose(targets))[0].T
+    return series / series.sum(axis=1, keepdims=True)
+
+
+def _detail_covariance() -> Floats:
+    """That of clumps of several sizes, which lie where a disc has its light."""
+    grid, step = np.linspace(-6 * DETAIL_SCALE, 6 * DETAIL_SCALE, 49, retstep=True)
+    n1, n2 = mode_numbers(MODEL_DETAIL_ORDER)
+    line = sample_basis(MODEL_DETAIL_ORDER, grid / DETAIL_SCALE, 1.0)
+    envelope = np.exp(-np.hypot(grid[:, None], grid) / _ENVELOPE) / (2 * math.pi * _ENVELOPE**2)
+    modes = line[n2, :, None] * line[n1, None, :] * envelope * step**2
+    covariance = np.zeros((len(modes), len(modes)))
+    for sigma, variance in _CLUMPS:
+        smoothing = np.exp(-0.5 * (np.subtract.outer(grid, grid) / sigma) ** 2)
+        covariance += variance * np.tensordot(smoothing @ modes @ smoothing, modes, ((1, 2), (1, 2)))
+    return covariance
+
+
+def _detail_grid() -> tuple[Floats, Floats]:
+    x, y = np.reshape(np.meshgrid(*2 * [0.4 * DETAIL_SCALE * (np.arange(-14, 14) + 0.5)]), (2, -1))
+    x, y = (axis[np.hypot(x, y) < 5.6 * DETAIL_SCALE] for axis in (x, y))
+    return x * x + y * y, _detail_modes(x, y)
+
+
+def _detail_modes(x: Floats, y: Floats) -> Floats:
+    """The brightness [mode, point] for coefficients in units of flux."""
+    n1, n2 = mode_numbers(MODEL_DETAIL_ORDER)
+    along_x, along_y = (sample_basis(MODEL_DETAIL_ORDER, axis.ravel() / DETAIL_SCALE, 1.0) for axis in (x, y))
+    return along_x[n1] * along_y[n2] / DETAIL_SCALE**2
+
+
+def _enclosed_light() -> tuple[Floats, Floats]:
+    """The last row of each table is the total flux."""
+    edges = np.append(RADIUS_STEP * np.arange(_RADII), 1e3)
+    gauss = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3.0)
+    radii = RADIUS_STEP * np.add.outer(np.arange(_RADII), gauss).ravel()
+    angles = np.linspace(0.0, 2 * math.pi, MODEL_DETAIL_ORDER + 1, endpoint=False)  # exact for these orders
+    detail = _detail_modes(np.outer(np.cos(angles), radii), np.outer(np.sin(angles), radii))
+    detail = detail.reshape(-1, len(angles), len(radii)).mean(axis=1)
+    rings = (math.pi * RADIUS_STEP * radii * detail).reshape(-1, _RADII, 2).sum(axis=2)
+    within = np.pad(rings.T.cumsum(axis=0), ((1, 0), (0, 0)))
+    return np.ascontiguousarray(round_light(PROFILE_SCALES, edges)[1]), np.ascontiguousarray(within)
