@@ -14,6 +14,7 @@ import shapedecon
 from shapedecon.inputs.psfs.opening import psf_for
 from shapedecon.inputs.stamps.opening import open_stamps
 from shapedecon.measurement.measurer import Measurer
+from shapedecon.measurement.model.prior import Prior, prior_records
 from shapedecon.measurement.setup import Setup
 
 REPEATS, BATCH, TIMED_BATCHES = 3, 256, 40
@@ -43,10 +44,12 @@ class Replay:
         self.source = open_stamps(folder / "stamps.fits", self.catalog.config)
         self.psfs = psf_for(self.source, folder / "psf.fits", self.catalog.config)
         self.measurer = Measurer(self.catalog.config, Setup.from_dict(self.catalog.setup))
+        self.priors = prior_records(Prior(*bin_.prior) for bin_ in self.catalog.provenance.choices.bins)
 
-    def run(self, batches, measure=True, **stages):
+    def run(self, batches, measure=True, model=True, **stages):
         for rows in np.arange(batches * BATCH).reshape(batches, BATCH):
             stamps, bins = self.source.read(rows), self.catalog.bins[self.catalog.rows["BIN"][rows]]
+            stages["priors"] = self.priors[self.catalog.rows["BIN"][rows]] if model else None
             if measure:
                 choices = self.psfs.at(rows, stamps.objects), bins["NMAX_F"], bins["ALPHA_MAX"]
                 self.measurer.measure(
@@ -59,16 +62,18 @@ def time_stages(folder, whole, start_up_seconds):
     count = len(replay.source)
     batches = min(TIMED_BATCHES, count // BATCH)
 
-    steps = {"measure": False}, {"deconvolve": False, "calibrate": False}, {"deconvolve": False}, {}
+    shear_alone = {"model": False, "deconvolve": False}
+    steps = {"measure": False}, shear_alone | {"calibrate": False}, shear_alone, {"model": False}, {}
     seconds = best_times(*(partial(replay.run, batches, **step) for step in steps), repeats=3 * REPEATS)
-    reading, located, calibrated, everything = 1e6 * seconds / (batches * BATCH)
+    reading, located, calibrated, deconvolved, everything = 1e6 * seconds / (batches * BATCH)
     start_up = 1e6 * start_up_seconds / count
     stages = {
         "start-up (the whole run of 100 stamps)": start_up,
         "reading": reading,
         "masks, noise, centroid": located - reading,
         "calibrated shear": calibrated - located,
-        "scale search, significance, pseudo-inverse": everything - calibrated,
+        "scale search, significance, pseudo-inverse": deconvolved - calibrated,
+        "elliptical model": everything - deconvolved,
         "the rest: tuning, chunks, checksums, writing": whole - everything - start_up,
     }
     lines = [

@@ -1,6 +1,7 @@
 """One galaxy as a strip of images: data, model, residual and the deconvolved galaxy."""
 
 import math
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ from shapedecon.survey.detection.reading import DetectionReader, stamp_batches
 from shapedecon.survey.detection.tile import DetectionTile
 
 _SHOWN_SIGMAS = 4.0
+_TITLE_WIDTH = 70  # characters
 _FINE = 4  # the deconvolved galaxy can be smaller than a pixel, so it is drawn this much finer
 _BLUR = 0.5  # pixels; or a cusp would outshine its galaxy
 
@@ -134,7 +136,7 @@ def strips_figure(strips: Sequence[Strip], across: int = 1) -> Figure:
     for part, strip in zip(
         figure.subfigures(lines, across, squeeze=False, wspace=0.04).flat, strips, strict=False
     ):
-        part.suptitle(_describe(strip.row), fontsize=9.5, parse_math=False)
+        part.suptitle(textwrap.fill(_describe(strip.row), _TITLE_WIDTH), fontsize=9.5, parse_math=False)
         _draw(part.subplots(1, 4), strip)
     return figure
 
