@@ -15,6 +15,7 @@ from shapedecon.jit.blas import one_blas_thread
 from shapedecon.limits import MAX_GALAXY_ORDER
 from shapedecon.measurement.batch import Inputs, Options, measure_batch
 from shapedecon.measurement.calibration.estimator import store_estimates
+from shapedecon.measurement.calibration.learning import halves_of
 from shapedecon.measurement.calibration.peak_table import PEAK
 from shapedecon.measurement.calibration.shapes import ShapeEstimator
 from shapedecon.measurement.deconvolution.order_choice import fit_options
@@ -177,6 +178,7 @@ class Measurer:
         peaks["owner"] = np.arange(count)[:, None]
         with one_blas_thread():
             measure_batch(inputs, table, options, self._store, measured, coeffs, errors, peaks)
+        peaks["half"] = halves_of(inputs.keys)[:, None]
         return _Pass(measured, coeffs, errors, peaks.ravel(), inputs.jacobians)
 
 

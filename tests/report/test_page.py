@@ -5,6 +5,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
+from shapedecon.flags import ModelFlag
 from shapedecon.outputs.catalog import read_catalog
 from shapedecon.outputs.stamp_file import write_stamps
 from shapedecon.records import ImageStack
@@ -134,7 +135,9 @@ def test_a_strips_residual_has_the_catalogues_chi_squared(catalog):
     opened = read_catalog(catalog)
     reader = StripReader(opened)
     for index in np.argsort(opened.rows["SNR"])[[-1, -20, 100]]:
-        strip = reader.read(index, opened.rows[index])
+        row = opened.rows[index].copy()
+        row["MODEL_FLAGS"] = ModelFlag.DISABLED  # which leaves the paper's model
+        strip = reader.read(index, row)
         chi2 = np.mean(((strip.data - strip.model) / strip.noise) ** 2)
         assert chi2 == pytest.approx(opened.rows["CHI2"][index], rel=0.025)
 
