@@ -113,9 +113,8 @@ def catalog_dtype(order: int, id_dtype: DTypeLike = np.int64, version: int | Non
     layout: list[Any] = []
     for column in (c for c in CATALOG_COLUMNS if version is None or c.since <= version):
         length = mode_count(order) if column.name in COEFFICIENT_COLUMNS else column.length
-        layout.append(
-            (column.name, id_dtype if column.name == "ID" else column.dtype, (length,) * (length > 0))
-        )
+        shape = (length,) if length else ()
+        layout.append((column.name, id_dtype if column.name == "ID" else column.dtype, shape))
     return np.dtype(layout)
 
 
