@@ -28,9 +28,7 @@ class ShearNoise:
             return ""
         words = f"shear noise {self.per_galaxy:.3f} a galaxy"
         if self.effective_density is not None:
-            words += (
-                f"; {self.effective_density:.3g} effective galaxies a square arcminute, on {self.area:.4g}"
-            )
+            words += f"; {self.effective_density:.3g} effective galaxies/arcmin2 on {self.area:.4g} arcmin2"
         return words
 
 

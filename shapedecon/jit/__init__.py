@@ -1,6 +1,8 @@
 """How kernels are compiled."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
@@ -20,6 +22,17 @@ def kernel(function: Function) -> Function:
     return function if numba.config.DISABLE_JIT else cast(Function, _Kernel(function))
 
 
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Compiling makes millions of objects, and looking for garbage among them takes an eighth of its time."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
 class _Kernel:
     """Keeps two compilations apart: only the one that Python calls needs machine code and a cache."""
 
@@ -34,6 +47,7 @@ class _Kernel:
     def _for_python(self) -> Any:
         dispatcher = numba.njit(**_OPTIONS)(self._function)
         attach_cache(dispatcher)
+        dispatcher.compile = _rare_collections()(dispatcher.compile)
         return dispatcher
 
     @cached_property

@@ -25,6 +25,11 @@ _OUTSIDE_DETECTION = (
     "biases the shear by a few percent. With --detect in its place, the response includes detection."
 )
 
+_BLENDED_MODELS = (
+    "Each elliptical model is fitted alone, so the MODEL_FLUX and MODEL_RADIUS of a blended galaxy include "
+    "light of its neighbours, with no flag."
+)
+
 
 class DuplicateIds:
     """Finds IDs that repeat within a tile and, up to MOST_IDS_COMPARED objects, between tiles."""
@@ -97,6 +102,8 @@ def opening_notes(choices: Choices, pieces: Iterable[Piece]) -> Iterator[Note]:
         yield Note("warning", f"{some_names(names)}: {text}")
     if has_catalog and choices.config.calibration.enabled:
         yield Note("note", _OUTSIDE_DETECTION)
+    if choices.config.model.enabled and (has_catalog or choices.config.detection.enabled):
+        yield Note("note", _BLENDED_MODELS)
     if choices.config.deconvolution.enabled:
         yield from _bin_notes(choices)
     if choices.config.model.is_tuned and any(bin_.model_sample for bin_ in choices.bins):

@@ -11,7 +11,6 @@ import numpy as np
 from shapedecon.config.schema import Config
 from shapedecon.config.tile import Tile
 from shapedecon.errors import ShapedeconError
-from shapedecon.jit.blas import one_blas_thread
 from shapedecon.measurement.calibration.learning import Evidence
 from shapedecon.measurement.detection.detector import Detector
 from shapedecon.measurement.measurer import Measurer
@@ -105,8 +104,7 @@ class WeightSample:
             done = stop
         if evidence.galaxies < FEWEST_GALAXIES:
             return setup
-        with one_blas_thread():
-            return replace(setup, weights=evidence.cross_fitted(setup.weights))
+        return replace(setup, weights=evidence.cross_fitted(setup.weights))
 
     def _ranked_blocks(self, galaxies: int) -> Table:
         salts, enough = salts_of(self._tiles), _SPARE * galaxies // _STAMPS_A_BLOCK

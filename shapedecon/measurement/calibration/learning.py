@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shapedecon.algebra.polar import Complexes
+from shapedecon.jit.blas import one_blas_thread
 from shapedecon.measurement.calibration.linearity import bend_cost
 from shapedecon.measurement.calibration.peak_table import HALVES
 from shapedecon.measurement.calibration.terms import BY_G1, BY_G2, ORDERS, TERM_COUNTS, VALUE
@@ -139,6 +140,6 @@ class Evidence:
 
     def cross_fitted(self, start: TermWeights) -> TermWeights:
         """Weights that were fitted to an object would bias it, so each half gets the other's."""
-        return TermWeights(
-            tuple(self.best([HALVES - 1 - half], start) for half in range(HALVES)), self.galaxies
-        )
+        with one_blas_thread():
+            halves = tuple(self.best([HALVES - 1 - half], start) for half in range(HALVES))
+        return TermWeights(halves, self.galaxies)

@@ -121,8 +121,9 @@ def test_edges_masks_and_poor_psfs_lower_the_order_and_keep_the_row():
     weights = np.full((3, 48, 48), 1e8)
     weights[0, :, 38:] = weights[1, :, 37:] = weights[2, :, 36:] = 0
     assert orders_of(np.array([draw(seen)] * 3), weights=weights) == [6, 4, 2]
-    wide = galsim.Gaussian(sigma=2.4)
-    assert orders_of(draw(galsim.Convolve(DISC, wide))[None], wide, calibration__sigma=3.3) == [2]
+    for sigma, order in ((2.4, 6), (2.6, 4), (2.7, 2)):
+        wide = galsim.Gaussian(sigma=sigma)
+        assert orders_of(draw(galsim.Convolve(DISC, wide))[None], wide, calibration__sigma=3.3) == [order]
     assert orders_of(draw(seen)[None], side=21) == [4]
     assert orders_of(draw(seen)[None], calibration__weights="fixed") == [2]
 
