@@ -87,8 +87,9 @@ def test_plan(folder, values, tmp_path):
         assert rows[name] == pytest.approx(values["CATALOG"][name], abs=1e-6, nan_ok=True)
 
 
-def test_detections_of_format_2(tmp_path):
-    folder = FIXTURES / "format-2" / "field"
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_detections(version, tmp_path):
+    folder = FIXTURES / f"format-{version}" / "field"
     values = json.loads((folder.parent / "values.json").read_text())["field"]
     merge([folder / "part-1.fits", folder / "part-0.fits"], output=tmp_path / "merged.fits")
     for path in (folder / "catalog.fits", tmp_path / "merged.fits"):
