@@ -50,7 +50,7 @@ def _source_noise_warnings(stamps: list[tuple[StampBatch, int]]) -> list[str]:
         return []
     return [
         f"The galaxies' pixels have {excess:.0%} more variance than the input's noise says, as their own "
-        "photons would give them. That can bias the calibrated shear by about 1%, and errors are too small. "
+        "photons would give them. That can bias the calibrated shear by 1% to 2%, and errors are too small. "
         f"Set noise.gain (roughly {np.median(light) / excess:.2g}), or give a map that holds this noise."
     ]
 

@@ -15,7 +15,7 @@ from shapedecon.measurement.detection.spikes import mask_spikes
 from shapedecon.psf_field import PsfField
 from shapedecon.records import Floats
 
-_VARIANCE_TOLERANCE = 1.03  # each percent of the variance biases m by about 0.001
+_VARIANCE_TOLERANCE = 1.03  # each percent of the variance biases m by about 0.002
 _MOST_FAR_FROM_STARS = 0.15
 
 
