@@ -211,7 +211,7 @@ def own_galaxies_block(case, seed):
 
 
 def own_galaxies(pool):
-    case = Case("own", MIXED[:2], sky.moffat, 0, 0, rings=32, blocks=200, shear=0.05)
+    case = Case("own", MIXED[:2], sky.moffat, 0, 0, rings=32, blocks=400, shear=0.05)
     built_in, learned, overfitted = np.transpose(
         list(pool.map(partial(own_galaxies_block, case), range(case.blocks)))
     )

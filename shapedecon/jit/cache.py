@@ -93,4 +93,4 @@ class _ForgivingCache(FunctionCache):
 
 @cache
 def _announce_compiling() -> None:
-    logging.getLogger(__name__).info("compiling kernels, once for this installation; it takes up to a minute")
+    logging.getLogger(__name__).info("compiling kernels, once for this installation; it takes about a minute")
