@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
-from shapedecon.algebra.basis import modes_up_to, sample_basis
+from shapedecon.algebra.basis import mode_index, modes_up_to, pack, sample_basis
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES, load, store
+from shapedecon.jit.matrices import empty_matrix, product, transposed
 from shapedecon.records import Floats
 
 
@@ -42,9 +44,10 @@ def convolution_tensor(n_h: int, n_f: int, n_g: int, gamma: float, alpha: float,
     pairs = np.empty(((n_h + 1) * (n_f + 1), count))
     for n in range(n_h + 1):
         for m in range(n_f + 1):
-            for q in range(count):
-                pairs[n * (n_f + 1) + m, q] = convolved[n, q] * galaxy[m, q] * _WEIGHTS[count + q]
-    tensor = np.dot(pairs, psf.T.copy()).reshape(n_h + 1, n_f + 1, n_g + 1)
+            for q in range(0, count, LANES):
+                values = load(convolved, (n, q)) * load(galaxy, (m, q)) * load(_WEIGHTS, count + q)
+                store(pairs, (n * (n_f + 1) + m, q), values)
+    tensor = product(pairs, transposed(psf)).reshape(n_h + 1, n_f + 1, n_g + 1)
     norm = math.sqrt(2.0 * math.pi) / width
     for n in range(n_h + 1):
         for m in range(n_f + 1):
@@ -61,16 +64,13 @@ def convolved_modes(psf: Floats, n_h: int, n_f: int, gamma: float, alpha: float,
     `psf` holds the PSF's coefficients as a matrix indexed [n2, n1].
     """
     n_g = psf.shape[0] - 1
-    tensor = convolution_tensor(n_h, n_f, n_g, gamma, alpha, beta).reshape((n_h + 1) * (n_f + 1), n_g + 1)
-    both_axes = np.dot(np.dot(tensor, psf), tensor.T.copy()).reshape(n_h + 1, n_f + 1, n_h + 1, n_f + 1)
-    modes = np.empty((modes_up_to(n_f), modes_up_to(n_h)))
-    row = 0
-    for m in range(n_f + 1):
-        for m2 in range(m + 1):
-            column = 0
-            for n in range(n_h + 1):
-                for n2 in range(n + 1):
-                    modes[row, column] = both_axes[n2, m2, n - n2, m - m2]
-                    column += 1
-            row += 1
+    tensor = convolution_tensor(n_h, n_f, n_g, gamma, alpha, beta).reshape(n_h + 1, (n_f + 1) * (n_g + 1))
+    along_x, modes = transposed(tensor), empty_matrix(modes_up_to(n_f), modes_up_to(n_h))
+    for m2 in range(n_f + 1):
+        along_y = product(tensor[:, m2 * (n_g + 1) : (m2 + 1) * (n_g + 1)], psf)
+        for m1 in range(n_f + 1 - m2):
+            square, row = product(along_y, along_x[m1 * (n_g + 1) : (m1 + 1) * (n_g + 1)]), mode_index(m1, m2)
+            coeffs = pack(square, n_h)
+            for i in range(0, coeffs.size, LANES):
+                store(modes, (row, i), load(coeffs, i))
     return modes

@@ -10,6 +10,9 @@ import math
 import numpy as np
 
 from shapedecon.jit import kernel
+from shapedecon.jit.elementary import exp
+from shapedecon.jit.lanes import LANES, at_least, fma, load, store
+from shapedecon.jit.matrices import combine, empty_matrix
 from shapedecon.records import Floats
 
 MODES_A_SCALE = 3
@@ -38,18 +41,16 @@ def slope_matrix(scales: Floats) -> Floats:
 @kernel
 def ladder_spectra(smallest: float, count: int, squares: Floats) -> Floats:
     """The spectra of the first `count` modes at these squared wavenumbers, indexed [mode, wavenumber]."""
-    spectra, area = np.empty((count, squares.size)), smallest * smallest
-    gaussians = np.empty(squares.size)
-    for i in range(squares.size):
-        gaussians[i] = math.exp(-0.5 * min(area * squares[i], 100.0))
-    for first in range(0, count, MODES_A_SCALE):
-        zeroth, second, fourth = spectra[first], spectra[first + 1], spectra[first + 2]
-        for i in range(squares.size):
-            q, gaussian = area * squares[i], gaussians[i] if gaussians[i] > 1e-20 else 0.0
-            zeroth[i], second[i] = gaussian, gaussian * (1.0 - q)
-            fourth[i] = gaussian * (1.0 - q * (2.0 - 0.5 * q))
-            gaussians[i] = (gaussian * gaussian) ** 2  # that of the next scale
-        area *= 4.0
+    spectra = empty_matrix(count, squares.size)
+    for i in range(0, squares.size, LANES):
+        q = smallest * smallest * load(squares, i)
+        gaussian = exp(-0.5 * q)
+        for first in range(0, count, MODES_A_SCALE):
+            gaussian = at_least(gaussian, 1e-60)  # subnormal numbers are slow
+            store(spectra, (first, i), gaussian)
+            store(spectra, (first + 1, i), gaussian * (1.0 - q))
+            store(spectra, (first + 2, i), gaussian * fma(q, fma(0.5, q, -2.0), 1.0))
+            q, gaussian = 4.0 * q, (gaussian * gaussian) * (gaussian * gaussian)  # those of the next scale
     return spectra
 
 
@@ -63,4 +64,4 @@ def ladder_brightness(smallest: float, coeffs: Floats, squares: Floats) -> Float
         for p in range(MODES_A_SCALE):
             value = coeffs[MODES_A_SCALE * rung + p] * _SIGNS[p, 0] / (2.0 * math.pi * scale * scale)
             turned[MODES_A_SCALE * (rungs - 1 - rung) + p] = value
-    return np.dot(turned, ladder_spectra(1.0 / scale, coeffs.size, squares))
+    return combine(turned, ladder_spectra(1.0 / scale, coeffs.size, squares))

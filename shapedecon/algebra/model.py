@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from shapedecon.algebra.basis import sample_basis
 from shapedecon.algebra.convolution import convolved_modes
 from shapedecon.algebra.indexing import from_square, mode_count, order_of, to_square
-from shapedecon.algebra.moments import central_quadrupoles, moment_matrix
+from shapedecon.algebra.moments import Moments, central_quadrupoles, moment_matrix
 from shapedecon.algebra.operators import SHEAR_1, SHEAR_2, shifted, variations
 from shapedecon.algebra.polar import Complexes, polar_index, polar_to_cartesian
 from shapedecon.records import Floats
@@ -61,12 +61,12 @@ class Shapelet:
 
     @property
     def flux(self) -> float:
-        return float(self._moments()[0])
+        return float(self._moments().flux)
 
     @property
     def centroid(self) -> tuple[float, float]:
-        flux, x, y = self._moments()[:3]
-        return float(x / flux), float(y / flux)
+        moments = self._moments()
+        return float(moments.x / moments.flux), float(moments.y / moments.flux)
 
     @property
     def quadrupoles(self) -> tuple[float, float, float]:
@@ -140,8 +140,8 @@ class Shapelet:
         """The same shape with unit flux."""
         return Shapelet(self.coeffs / self.flux, self.scale)
 
-    def _moments(self) -> Floats:
-        return moment_matrix(self.order, self.scale) @ self.coeffs
+    def _moments(self) -> Moments:
+        return Moments(*moment_matrix(self.order, self.scale) @ self.coeffs)
 
     def _basis(self, positions: ArrayLike) -> Floats:
         return sample_basis(self.order, np.array(positions, dtype=np.float64).ravel(), self.scale)

@@ -1,6 +1,7 @@
 """Flux, centroid and quadrupoles as linear functions of the coefficients."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,9 +10,20 @@ from shapedecon.jit import kernel
 from shapedecon.records import Floats
 
 
+class Moments(NamedTuple):
+    """The integrals of a function times 1, x, y, and so on."""
+
+    flux: float
+    x: float
+    y: float
+    xx: float
+    xy: float
+    yy: float
+
+
 @kernel
 def moment_matrix(order: int, scale: float) -> Floats:
-    """The integrals of each mode times 1, x, y, x^2, x y and y^2, indexed [moment, mode]."""
+    """The `Moments` of each mode, indexed [moment, mode]."""
     line = np.zeros((3, order + 2))
     integral = math.sqrt(2.0 * scale) * math.pi**0.25
     for n in range(0, order + 1, 2):
@@ -33,8 +45,14 @@ def moment_matrix(order: int, scale: float) -> Floats:
 
 
 @kernel
-def central_quadrupoles(moments: Floats) -> tuple[float, float, float]:
+def named(values: Floats) -> Moments:
+    """From `moment_matrix` times coefficients."""
+    return Moments(values[0], values[1], values[2], values[3], values[4], values[5])
+
+
+@kernel
+def central_quadrupoles(moments: Moments) -> tuple[float, float, float]:
     """Q11, Q12 and Q22 per unit flux, about the centroid."""
-    flux = moments[0]
-    x, y = moments[1] / flux, moments[2] / flux
-    return moments[3] / flux - x * x, moments[4] / flux - x * y, moments[5] / flux - y * y
+    flux = moments.flux
+    x, y = moments.x / flux, moments.y / flux
+    return moments.xx / flux - x * x, moments.xy / flux - x * y, moments.yy / flux - y * y

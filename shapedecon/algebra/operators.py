@@ -6,6 +6,7 @@ import numpy as np
 
 from shapedecon.algebra.basis import mode_index, modes_up_to
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import product
 from shapedecon.records import Floats
 
 SHIFT_X, SHIFT_Y, DILATION, SHEAR_1, SHEAR_2 = range(5)
@@ -64,4 +65,4 @@ def shifted(square: Floats, order: int, dx: float, dy: float) -> Floats:
     """Coefficients [n2, n1], up to `order` on each axis, of a function moved by (dx, dy) scales."""
     order_in = square.shape[0] - 1
     # Moving back is the transpose.
-    return np.dot(np.dot(shift_matrix(order, order_in, dy), square), shift_matrix(order_in, order, -dx))
+    return product(product(shift_matrix(order, order_in, dy), square), shift_matrix(order_in, order, -dx))

@@ -22,6 +22,13 @@ def kernel(function: Function) -> Function:
     return function if numba.config.DISABLE_JIT else cast(Function, _Kernel(function))
 
 
+def kernel_for(*arguments: Any) -> Callable[[Function], Function]:
+    """A kernel that is compiled for these numba types alone, and not again for each layout of its arrays."""
+    return lambda function: (
+        function if numba.config.DISABLE_JIT else cast(Function, _Kernel(function, arguments))
+    )
+
+
 @contextmanager
 def _rare_collections() -> Iterator[None]:
     """Compiling makes millions of objects, and looking for garbage among them takes an eighth of its time."""
@@ -36,9 +43,9 @@ def _rare_collections() -> Iterator[None]:
 class _Kernel:
     """Keeps two compilations apart: only the one that Python calls needs machine code and a cache."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...] | None = None) -> None:
         update_wrapper(self, function)
-        self._function = function
+        self._function, self._arguments = function, arguments
 
     def __call__(self, *arguments: Any) -> Any:
         return self._for_python(*arguments)
@@ -52,7 +59,11 @@ class _Kernel:
 
     @cached_property
     def _for_kernels(self) -> Any:
-        return inner_dispatcher(self._function, _OPTIONS)
+        dispatcher = inner_dispatcher(self._function, _OPTIONS)
+        if self._arguments:
+            dispatcher.compile(self._arguments)
+            dispatcher.disable_compile()
+        return dispatcher
 
     @property
     def _numba_type_(self) -> Any:

@@ -13,6 +13,8 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
+_KERNEL_FILES = ("jit/*.py", "algebra/*.py", "measurement/**/*.py", "inputs/stamps/*.py")
+
 
 def attach_cache(dispatcher: Any) -> None:
     folder = cache_folder()
@@ -54,11 +56,11 @@ def _kernel_digest() -> str:
     """numba notices a change only in a kernel's own file, not in the kernels it calls."""
     package = Path(__file__).parents[1]
     digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted([*package.glob("algebra/*.py"), *package.glob("measurement/**/*.py")]):
+    for path in sorted(path for pattern in _KERNEL_FILES for path in package.glob(pattern)):
         source = path.read_bytes()
         if b"shapedecon.jit" in source:
             digest.update(source)
-    for name in ("jit/__init__.py", "jit/inner.py", "flags.py", "limits.py"):
+    for name in ("jit/inner.py", "jit/lanes.py", "flags.py", "limits.py"):
         digest.update((package / name).read_bytes())
     return digest.hexdigest()[:16]
 

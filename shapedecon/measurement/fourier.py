@@ -10,6 +10,7 @@ import numpy as np
 
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import product, transposed
 from shapedecon.measurement.frame import Frame
 from shapedecon.records import Floats
 
@@ -27,7 +28,7 @@ def transform(image: Floats, x: float, y: float, scale: float, frame: Frame, nod
     first, last = max(math.ceil(y - half_height), 0), min(math.floor(y + half_height) + 1, ny)
     rows = max(last - first, 0)
     along_x = waves(nx, x, STEP * frame.stretch / scale, nodes)
-    lines = np.dot(image[first : first + rows], along_x.T.copy())  # [y, cosines then sines of u]
+    lines = product(image[first : first + rows], transposed(along_x))  # [y, cosines then sines of u]
     if frame.skew != 0.0:
         turn = waves(rows, y - first, STEP * frame.skew / scale, nodes)
         for row in range(rows):
@@ -35,7 +36,7 @@ def transform(image: Floats, x: float, y: float, scale: float, frame: Frame, nod
                 cos, sin = lines[row, u], lines[row, nodes + u]
                 lines[row, u] = cos * turn[u, row] - sin * turn[nodes + u, row]
                 lines[row, nodes + u] = sin * turn[u, row] + cos * turn[nodes + u, row]
-    sums = np.dot(waves(rows, y - first, STEP / (frame.stretch * scale), nodes), lines)
+    sums = product(waves(rows, y - first, STEP / (frame.stretch * scale), nodes), lines)
     spectrum = np.empty((2 * nodes, nodes), np.complex128)
     for v in range(nodes):
         for u in range(nodes):

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES, fma, from_lane, lane, load, spread, store, total
+from shapedecon.jit.matrices import empty_matrix, whole_lanes
 from shapedecon.records import Floats, Integers
 
 _WIDE_POWER, _THIN_POWER = 3, 8  # a power's stencil reaches that many steps along x and y together
@@ -29,16 +31,21 @@ _THIN_SHARE = 8 / 25  # the most of its 5 x 5 surroundings that is masked for a 
 # Where more of the 7 x 7 surroundings than three columns are masked, interpolation becomes extrapolation.
 _HOLE_SHARE = 26 / 49
 _HOLE_PULL_TO_ZERO = 1.0
-_MAX_FACTOR_ELEMENTS = 10_000_000
+_MAX_FACTOR_ELEMENTS = 15_000_000
 
 
 class System(NamedTuple):
-    """The equations of one power, as the Cholesky factor L of its stencil among the unknown pixels."""
+    """The equations of one power, as the upper Cholesky factor of its stencil among the unknown pixels.
+
+    A row is kept in whole lanes, from those of its diagonal to one beyond those of its last element.
+    """
 
     power: int
     unknown: Integers  # flat indices
-    ends: Integers  # row i of L is factor[ends[i] : ends[i + 1]], whose last element is on the diagonal
-    factor: Floats
+    ends: Integers  # row i is 0 from column ends[i] on
+    origins: Integers  # its element j is factor[origins[i] + j]
+    factor: Floats  # with 0 on the diagonal
+    scales: Floats  # one over the diagonal
 
 
 class Filler(NamedTuple):
@@ -52,28 +59,24 @@ class Filler(NamedTuple):
 def plan_fill(masked: Integers, ny: int, nx: int) -> Filler:
     """For the ascending flat indices `masked` of an image of any size."""
     in_hole = np.zeros(masked.size, np.bool_)
-    nothing = System(0, masked[:0], masked[:0], np.empty(0))
+    nothing = _system(0, masked[:0], in_hole, ny, nx)
     if masked.size == 0:
         return Filler(masked, in_hole, nothing, nothing)
-    is_masked, pull = np.zeros((ny, nx), np.uint8), np.zeros(ny * nx)
-    for pixel in masked:
-        is_masked[pixel // nx, pixel % nx] = 1
+    counts, is_pulled = _masked_counts(masked, ny, nx), np.zeros(ny * nx, np.bool_)
     near_data, in_thin = np.empty(masked.size, np.int64), np.empty(masked.size, np.int64)
-    near_count = thin_count = 0
-    for i in range(masked.size):
-        y, x = divmod(masked[i], nx)
-        share = _masked_share(is_masked, y, x, _WIDE_POWER)
-        in_hole[i] = share > _HOLE_SHARE
-        if share < 1.0:
-            near_data[near_count], pull[masked[i]] = masked[i], _HOLE_PULL_TO_ZERO * in_hole[i]
-            near_count += 1
-        if not in_hole[i] and _masked_share(is_masked, y, x, 2) <= _THIN_SHARE:
-            in_thin[thin_count] = masked[i]
-            thin_count += 1
-    thin = _system(_THIN_POWER, in_thin[:thin_count], pull, ny, nx)
+    near_count = thin_count = y = 0
+    for i, pixel in enumerate(masked):
+        while pixel >= (y + 1) * nx:
+            y += 1
+        share = _masked_share(counts, y, pixel - y * nx, _WIDE_POWER)
+        in_hole[i] = is_pulled[pixel] = share > _HOLE_SHARE
+        near_data[near_count] = in_thin[thin_count] = pixel
+        near_count += share < 1.0
+        thin_count += not in_hole[i] and _masked_share(counts, y, pixel - y * nx, 2) <= _THIN_SHARE
+    thin = _system(_THIN_POWER, in_thin[:thin_count], is_pulled, ny, nx)
     if thin.unknown.size == masked.size:
         return Filler(masked, in_hole, nothing, thin)
-    wide = _system(_WIDE_POWER, near_data[:near_count], pull, ny, nx)
+    wide = _system(_WIDE_POWER, near_data[:near_count], is_pulled, ny, nx)
     if wide.unknown.size == 0:
         return Filler(masked, np.ones(masked.size, np.bool_), nothing, nothing)
     return Filler(masked, in_hole, wide, thin)
@@ -90,90 +93,140 @@ def fill(filler: Filler, image: Floats) -> None:
 
 
 @kernel
-def _masked_share(is_masked: NDArray[np.uint8], y: int, x: int, reach: int) -> float:
-    ny, nx = is_masked.shape
-    around = hidden = 0
-    for row in range(max(y - reach, 0), min(y + reach + 1, ny)):
-        for column in range(max(x - reach, 0), min(x + reach + 1, nx)):
-            around += 1
-            hidden += is_masked[row, column]
-    return hidden / around
+def _masked_counts(masked: Integers, ny: int, nx: int) -> NDArray[np.int32]:
+    """[y, x]: how many masked pixels lie in the rows below y and the columns before x."""
+    marks, counts = np.zeros(ny * nx, np.uint8), np.zeros((ny + 1, nx + 1), np.int32)
+    for pixel in masked:
+        marks[pixel] = 1
+    for y in range(ny):
+        in_row, line, below, here = 0, marks[y * nx :], counts[y, 1:], counts[y + 1, 1:]
+        for x in range(nx):
+            in_row += line[x]
+            here[x] = below[x] + in_row
+    return counts
 
 
 @kernel
-def _system(power: int, pixels: Integers, pull: Floats, ny: int, nx: int) -> System:
+def _masked_share(counts: NDArray[np.int32], y: int, x: int, reach: int) -> float:
+    bottom, top = max(y - reach, 0), max(min(y + reach + 1, counts.shape[0] - 1), 0)
+    left, right = max(x - reach, 0), max(min(x + reach + 1, counts.shape[1] - 1), 0)
+    hidden = counts[top, right] - counts[top, left] - counts[bottom, right] + counts[bottom, left]
+    return hidden / ((top - bottom) * (right - left))
+
+
+@kernel
+def _system(power: int, pixels: Integers, is_pulled: NDArray[np.bool_], ny: int, nx: int) -> System:
     """It has no unknowns if it would be too large."""
-    unknown, ends = _along_the_masks(pixels, power, ny, nx)
-    if ends[-1] > _MAX_FACTOR_ELEMENTS:
-        return System(power, unknown[:0], ends[:0], np.empty(0))
-    factor, stencil = np.empty(ends[-1]), _STENCILS[power]
-    rows, columns = np.empty(unknown.size, np.int64), np.empty(unknown.size, np.int64)
-    for i in range(unknown.size):
-        rows[i], columns[i] = divmod(unknown[i], nx)
-        line = factor[ends[i] : ends[i + 1]]
-        for k in range(line.size):
-            j = i + 1 - line.size + k
-            dy, dx = rows[i] - rows[j], columns[i] - columns[j]
-            value = stencil[_MIDDLE + dy, _MIDDLE + dx] if abs(dy) + abs(dx) <= power else 0.0
-            earlier = factor[ends[j + 1] - 1 - k : ends[j + 1]]
-            for m in range(k):
-                value -= line[m] * earlier[m]
-            line[k] = value / earlier[k] if j < i else math.sqrt(value + pull[unknown[i]])
-    return System(power, unknown, ends, factor)
+    none = np.empty(0)
+    if pixels.size == 0:
+        return System(power, pixels, pixels, pixels, none, none)
+    # With a border, each neighbour lies a fixed step away.
+    width, reached, neighbours = nx + power, 2 * power * (power + 1), 0
+    steps, taps, places = np.empty(reached, np.int64), np.empty(reached), np.empty(pixels.size, np.int64)
+    for dy in range(-power, power + 1):
+        for dx in range(abs(dy) - power, power - abs(dy) + 1):
+            if dx or dy:
+                steps[neighbours], taps[neighbours] = (
+                    dy * width + dx,
+                    _STENCILS[power, _MIDDLE + dy, _MIDDLE + dx],
+                )
+                neighbours += 1
+    for i, pixel in enumerate(pixels):
+        places[i] = pixel + (pixel // nx + width) * power
+    numbers = np.zeros((ny + 2 * power) * width, np.int32)
+    order, ends = _along_the_masks(places, steps, numbers)
+    unknown, origins, size = np.empty(pixels.size, np.int64), np.empty(pixels.size, np.int64), 0
+    for i in range(pixels.size):
+        origins[i] = size - (i - i % LANES)
+        size = origins[i] + whole_lanes(ends[i]) + LANES
+    if size > _MAX_FACTOR_ELEMENTS:
+        return System(power, pixels[:0], pixels[:0], pixels[:0], none, none)
+    factor = empty_matrix(1, size)[0]
+    factor.fill(0.0)
+    for i, place in enumerate(order):
+        unknown[i] = place - (place // width - power + width) * power
+        for n in range(reached):
+            # Whatever is not above the diagonal lands on it, and is overwritten.
+            factor[np.uint64(origins[i] + max(numbers[np.uint64(place + steps[n])] - 1, i))] = taps[n]
+        factor[origins[i] + i] = (
+            _STENCILS[power, _MIDDLE, _MIDDLE] + _HOLE_PULL_TO_ZERO * is_pulled[unknown[i]]
+        )
+    return System(power, unknown, ends, origins, factor, _factorise(factor, ends, origins))
 
 
 @kernel
-def _along_the_masks(pixels: Integers, reach: int, ny: int, nx: int) -> tuple[Integers, Integers]:
-    """The pixels in breadth-first order (Cuthill and McKee 1969), and where their rows of L end.
+def _along_the_masks(
+    places: Integers, steps: Integers, numbers: NDArray[np.int32]
+) -> tuple[Integers, Integers]:
+    """The places in breadth-first order (Cuthill and McKee 1969), and `System.ends`. `numbers` counts them from 1.
 
-    A row begins at the pixel from which its own was reached. So its length follows the width of its own
-    mask, whatever the mask's direction and the image's size.
+    A row's length then follows the width of its own mask, whatever the mask's direction and the image's size.
     """
-    waiting = np.zeros(ny * nx, np.bool_)
-    for pixel in pixels:
-        waiting[pixel] = True
-    order, ends = np.empty(pixels.size, np.int64), np.zeros(pixels.size + 1, np.int64)
+    for place in places:
+        numbers[place] = -1
+    order, ends = np.empty(places.size, np.int64), np.empty(places.size, np.int64)
     count = seed = 0
-    for i in range(pixels.size):
+    for i in range(places.size):
         if i == count:
-            while not waiting[pixels[seed]]:
+            while numbers[places[seed]] > 0:
                 seed += 1
-            order[i], ends[i + 1], waiting[pixels[seed]] = pixels[seed], ends[i] + 1, False
-            count += 1
-        y, x = divmod(order[i], nx)
-        for row in range(max(y - reach, 0), min(y + reach + 1, ny)):
-            side = reach - abs(row - y)
-            for pixel in range(row * nx + max(x - side, 0), row * nx + min(x + side + 1, nx)):
-                if waiting[np.uint64(pixel)]:
-                    order[count], ends[count + 1], waiting[pixel] = pixel, ends[count] + count - i + 1, False
-                    count += 1
+            order[i], numbers[places[seed]], count = places[seed], i + 1, i + 1
+        here = order[i]
+        for step in steps:
+            if numbers[np.uint64(here + step)] < 0:
+                order[count], numbers[here + step], count = here + step, count + 1, count + 1
+        ends[i] = count
     return order, ends
 
 
 @kernel
+def _factorise(factor: Floats, ends: Integers, origins: Integers) -> Floats:
+    """In place. Returns `System.scales`."""
+    scales, earliest, scale = np.empty(ends.size), 0, 0.0
+    for i in range(ends.size):
+        while ends[earliest] <= i:
+            earliest += 1
+        first = earliest
+        for column in range(i - i % LANES, ends[i], 2 * LANES):
+            near, far = load(factor, origins[i] + column), load(factor, origins[i] + column + LANES)
+            while ends[first] <= column:
+                first += 1
+            for origin in origins[first:i]:
+                share = -factor[np.uint64(origin + i)]
+                near, far = (
+                    fma(share, load(factor, origin + column), near),
+                    fma(share, load(factor, origin + column + LANES), far),
+                )
+            if column <= i:
+                scale = scales[i] = 1.0 / math.sqrt(lane(near, i - column))
+            store(factor, origins[i] + column, from_lane(scale * near, i + 1 - column))
+            store(factor, origins[i] + column + LANES, scale * far)
+    return scales
+
+
+@kernel
 def _solve(system: System, image: Floats) -> None:
-    if system.unknown.size == 0:
+    power, unknown, ends, origins, factor, scales = system
+    if unknown.size == 0:
         return
-    (ny, nx), (power, unknown, ends, factor) = image.shape, system
-    flat, stencil, values = image.reshape(image.size), _STENCILS[power], np.empty(unknown.size)
+    (ny, nx), flat, values = image.shape, image.reshape(image.size), np.zeros(whole_lanes(unknown.size))
     for pixel in unknown:
         flat[pixel] = 0.0
+    for i, pixel in enumerate(unknown):
+        y, x = divmod(pixel, nx)
+        sums = spread(0.0)
+        for column in range(max(x - power, 0), x + power + 1, LANES):
+            for row in range(max(y - power, 0), min(y + power + 1, ny)):
+                taps = load(_STENCILS, (power, _MIDDLE + row - y, _MIDDLE + column - x))
+                sums = fma(taps, load(image, (row, column)), sums)
+        values[i] = -total(sums)
     for i in range(unknown.size):
-        y, x = divmod(unknown[i], nx)
-        value = 0.0
-        for row in range(max(y - power, 0), min(y + power + 1, ny)):
-            side, along_row = power - abs(row - y), 0.0
-            for column in range(max(x - side, 0), min(x + side + 1, nx)):
-                tap = stencil[np.uint64(_MIDDLE + row - y), np.uint64(_MIDDLE + column - x)]
-                along_row += tap * flat[np.uint64(row * nx + column)]
-            value -= along_row
-        diagonal = ends[i + 1] - 1
-        for back in range(1, diagonal + 1 - ends[i]):
-            value -= factor[diagonal - back] * values[i - back]
-        values[i] = value / factor[diagonal]
+        value = -values[i] * scales[i]
+        for column in range(i - i % LANES, ends[i], LANES):
+            store(values, column, fma(value, load(factor, origins[i] + column), load(values, column)))
+    solution = np.zeros(values.size)
     for i in range(unknown.size - 1, -1, -1):
-        diagonal = ends[i + 1] - 1
-        values[i] /= factor[diagonal]
-        for back in range(1, diagonal + 1 - ends[i]):
-            values[i - back] -= factor[diagonal - back] * values[i]
-        flat[unknown[i]] = values[i]
+        known = spread(0.0)
+        for column in range(i - i % LANES, ends[i], LANES):
+            known = fma(load(factor, origins[i] + column), load(solution, column), known)
+        flat[unknown[i]] = solution[i] = (values[i] * scales[i] - total(known)) * scales[i]

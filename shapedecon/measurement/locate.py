@@ -8,6 +8,9 @@ import numpy as np
 from shapedecon.algebra.basis import pixel_basis
 from shapedecon.flags import Flag
 from shapedecon.jit import kernel
+from shapedecon.jit.elementary import exp
+from shapedecon.jit.lanes import LANES, fma, load, spread, total
+from shapedecon.jit.matrices import combine, dot, product
 from shapedecon.measurement.stamp import UNIFORM, Stamp
 from shapedecon.records import Floats
 
@@ -15,6 +18,8 @@ _NO_SIGNAL, _CENTROID = int(Flag.NO_SIGNAL), int(Flag.CENTROID)
 _FIRST_SIZE, _MIN_SIZE = 2.5, 1.0
 _MIN_SNR = 2.0
 _SURE_SNR = 6.0  # above what the highest noise peak of a stamp reaches
+_REACH = 6.0  # sizes, beyond which the Gaussian is left out
+_STEPS = np.arange(float(LANES))
 
 
 class Source(NamedTuple):
@@ -56,13 +61,13 @@ def _converge(stamp: Stamp, x: float, y: float, largest: float, correlation: Flo
     ny, nx = stamp.data.shape
     size = _FIRST_SIZE
     for _ in range(40):
-        modes = np.dot(np.dot(pixel_basis(2, ny, y, size), stamp.data), pixel_basis(2, nx, x, size).T)
-        if not modes[0, 0] > 0.0:
+        flux, along_x, along_y, spreading = _low_modes(stamp.data, x, y, size)
+        if not flux > 0.0:
             return Source(x, y, math.nan, math.nan, _NO_SIGNAL)
         # Exact to first order for a Gaussian: both vanish when centre and size match.
-        step_x = min(max(math.sqrt(2.0) * modes[0, 1] / modes[0, 0], -0.7), 0.7)
-        step_y = min(max(math.sqrt(2.0) * modes[1, 0] / modes[0, 0], -0.7), 0.7)
-        growth = min(max(math.sqrt(0.5) * (modes[0, 2] + modes[2, 0]) / modes[0, 0], -0.3), 0.4)
+        step_x = min(max(2.0 * along_x / flux, -0.7), 0.7)
+        step_y = min(max(2.0 * along_y / flux, -0.7), 0.7)
+        growth = min(max(spreading / flux, -0.3), 0.4)
         x, y = x + size * step_x, y + size * step_y
         previous, size = size, min(max(size * (1.0 + growth), _MIN_SIZE), largest)
         if not (-0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5):
@@ -74,32 +79,71 @@ def _converge(stamp: Stamp, x: float, y: float, largest: float, correlation: Flo
 
 
 @kernel
+def _low_modes(image: Floats, x: float, y: float, size: float) -> tuple[float, float, float, float]:
+    """The sums of the image under a Gaussian, times 1, u, v and u² + v² - 1, with offsets in its sizes."""
+    ny, nx = image.shape
+    flux = along_x = along_y = squares = spread(0.0)
+    first, last = max(math.ceil(y - _REACH * size), 0), min(math.floor(y + _REACH * size) + 1, ny)
+    weights = pixel_basis(0, ny, y, size)[0]
+    for column in range(
+        max(math.ceil(x - _REACH * size), 0), min(math.floor(x + _REACH * size) + 1, nx), LANES
+    ):
+        plain = times_v = times_vv = spread(0.0)
+        for row in range(first, last):
+            values, v = weights[row] * load(image, (row, column)), row - y
+            plain, times_v, times_vv = plain + values, fma(v, values, times_v), fma(v * v, values, times_vv)
+        u = load(_STEPS, 0) + (column - x)
+        gaussians = exp(u * u * (-0.5 / (size * size)))
+        flux, along_x = fma(gaussians, plain, flux), fma(gaussians * u, plain, along_x)
+        along_y, squares = (
+            fma(gaussians, times_v, along_y),
+            fma(gaussians, fma(u * u, plain, times_vv), squares),
+        )
+    return total(flux), total(along_x) / size, total(along_y) / size, total(squares) / size**2 - total(flux)
+
+
+@kernel
+def missing_shares(stamp: Stamp, source: Source, width: float) -> tuple[float, float]:
+    """The share of a Gaussian that lies in wide masks or beyond the stamp, and its share in thin masks."""
+    ny, nx = stamp.data.shape
+    along_x, along_y = pixel_basis(0, nx, source.x, width)[0], pixel_basis(0, ny, source.y, width)[0]
+    unit, masked, lost, row = 0.5 / (math.sqrt(math.pi) * width), 0.0, 0.0, 0
+    for number, pixel in enumerate(stamp.filler.masked):
+        while pixel >= (row + 1) * nx:
+            row += 1
+        share = unit * along_x[pixel - row * nx] * along_y[row]
+        masked, lost = masked + share, lost + share * stamp.filler.in_hole[number]
+    return lost + max(1.0 - unit * along_x.sum() * along_y.sum(), 0.0), masked - lost
+
+
+@kernel
 def _matched_snr(stamp: Stamp, x: float, y: float, size: float, correlation: Floats) -> float:
     ny, nx = stamp.data.shape
     along_x, along_y = pixel_basis(0, nx, x, size)[0], pixel_basis(0, ny, y, size)[0]
     if stamp.weighting == UNIFORM:
-        signal = np.dot(along_y, np.dot(stamp.data, along_x))
-        return signal / math.sqrt(np.dot(along_x, along_x) * np.dot(along_y, along_y))
-    signals, variances = np.zeros(nx), np.zeros(nx)
+        signal = dot(combine(along_y, stamp.data), along_x)
+        return signal / math.sqrt(dot(along_x, along_x) * dot(along_y, along_y))
+    signals = variances = spread(0.0)
     for row in range(ny):
-        for column in range(nx):
-            filtered = along_y[row] * along_x[column] * stamp.root_weight[row, column] ** 2
-            signals[column] += filtered * stamp.data[row, column]
-            variances[column] += filtered * along_y[row]
+        for i in range(0, nx, LANES):
+            root = load(stamp.root_weight, (row, i))
+            filtered = along_y[row] * load(along_x, i) * root
+            signals = fma(filtered, root * load(stamp.data, (row, i)), signals)
+            variances = fma(filtered, filtered, variances)
     boost, lag = 0.0 if correlation.size else 1.0, correlation.shape[0] // 2
     for row in range(correlation.shape[0]):
         for column in range(correlation.shape[1]):
             boost += correlation[row, column] * math.exp(
                 -((row - lag) ** 2 + (column - lag) ** 2) / (4 * size**2)
             )
-    return signals.sum() / math.sqrt(np.dot(variances, along_x) * boost)
+    return total(signals) / math.sqrt(total(variances) * boost)
 
 
 @kernel
 def highest_peak(image: Floats, size: float) -> tuple[float, float]:
     """The (x, y) of the maximum of `image` smoothed by a Gaussian of `size` pixels."""
     ny, nx = image.shape
-    smoothed = np.dot(np.dot(_smoothing_matrix(ny, size), image), _smoothing_matrix(nx, size))
+    smoothed = product(product(_smoothing_matrix(ny, size), image), _smoothing_matrix(nx, size))
     peak = np.argmax(smoothed)
     return float(peak % nx), float(peak // nx)
 

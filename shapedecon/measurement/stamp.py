@@ -83,7 +83,7 @@ def prepare_stamp(
     weighting = UNIFORM
     if weight.size:
         weighting = (
-            CORRELATED if correlation.size else FEW_MASKED if even and 8 * masked.size < size else UNEVEN
+            CORRELATED if correlation.size else FEW_MASKED if even and 2 * masked.size < size else UNEVEN
         )
         roots, weighted = np.empty(size), np.empty(size)
         for i in range(size):
@@ -105,17 +105,14 @@ def with_equal_weights(stamp: Stamp) -> Stamp:
     none, flat = np.empty((0, 0)), stamp.data.reshape(stamp.data.size)
     filler, total = plan_fill(stamp.filler.masked[:0], 0, 0), np.dot(flat, flat)
     data = stamp.data
-    return Stamp(stamp.noise, False, flat.size, UNIFORM, data, none, data, total, filler, none, none)
+    return Stamp(stamp.noise, False, stamp.good, UNIFORM, data, none, data, total, filler, none, none)
 
 
 @kernel
 def weights_are_mild(stamp: Stamp) -> bool:
     """Whether equal weights would lose little: the variance is even to about 40%, and masks are thin."""
-    if stamp.weighting == UNIFORM or 8 * stamp.good < 7 * stamp.data.size:
-        return False
-    for in_hole in stamp.filler.in_hole:
-        if in_hole:
-            return False
+    if stamp.weighting <= FEW_MASKED:
+        return True
     ny, nx = stamp.data.shape
     variances = np.zeros(nx)
     for y in range(ny):

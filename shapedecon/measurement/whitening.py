@@ -10,29 +10,29 @@ from shapedecon.measurement.linalg import back_substitute, factorise
 from shapedecon.records import Floats
 
 REACH = 3
-_SPAN = 2 * REACH + 1
-_TAPS = REACH * _SPAN + REACH + 1  # the predecessors in raster order, then the pixel itself
+SPAN = 2 * REACH + 1
+TAPS = REACH * SPAN + REACH + 1  # the predecessors in raster order, then the pixel itself
 
 
 @kernel
 def whitening_taps(correlation: Floats, weight: Floats) -> Floats:
     """The filters [tap, pixel] that whiten each pixel. `correlation` is centred and reaches lag 2 `REACH`."""
     ny, nx = weight.shape
-    taps = np.zeros((_TAPS, ny * nx))
+    taps = np.zeros((TAPS, ny * nx))
     patterns = np.zeros(ny * nx, np.int64)
     for y in range(ny):
         for x in range(nx):
             if weight[y, x] == 0.0:
                 continue
             pixel, pattern = y * nx + x, 0
-            for tap in range(_TAPS):
-                row, column = y + tap // _SPAN - REACH, x + tap % _SPAN - REACH
+            for tap in range(TAPS):
+                row, column = y + tap // SPAN - REACH, x + tap % SPAN - REACH
                 if row >= 0 and 0 <= column < nx and weight[row, column] > 0.0:
                     pattern |= 1 << tap
             patterns[pixel] = pattern
             twin = pixel - nx if y > 0 and patterns[pixel - nx] == pattern else pixel - 1
             if twin >= 0 and patterns[twin] == pattern:
-                for tap in range(_TAPS):
+                for tap in range(TAPS):
                     taps[tap, pixel] = taps[tap, twin]
             else:
                 for tap, value in enumerate(_solve_taps(correlation, pattern)):
@@ -43,16 +43,14 @@ def whitening_taps(correlation: Floats, weight: Floats) -> Floats:
 @kernel
 def _solve_taps(correlation: Floats, pattern: int) -> Floats:
     middle = correlation.shape[0] // 2
-    covariance, last = np.zeros((_TAPS, _TAPS)), np.zeros(_TAPS)
-    for i in range(_TAPS):
-        for j in range(_TAPS):
+    covariance, last = np.zeros((TAPS, TAPS)), np.zeros(TAPS)
+    for i in range(TAPS):
+        for j in range(TAPS):
             if pattern >> i & pattern >> j & 1:
-                covariance[i, j] = correlation[
-                    middle + i // _SPAN - j // _SPAN, middle + i % _SPAN - j % _SPAN
-                ]
+                covariance[i, j] = correlation[middle + i // SPAN - j // SPAN, middle + i % SPAN - j % SPAN]
     factorise(covariance, last, 0.0)
     last[-1] = 1.0
-    return back_substitute(covariance, last, _TAPS)
+    return back_substitute(covariance, last, TAPS)
 
 
 @kernel
@@ -61,8 +59,8 @@ def whiten(taps: Floats, nx: int, images: Floats, start: int, first: int) -> Flo
     stop = start + images.shape[1]
     white = np.zeros((images.shape[0], stop - first))
     for image in range(images.shape[0]):
-        for tap in range(_TAPS):
-            lag = (REACH - tap // _SPAN) * nx + REACH - tap % _SPAN
+        for tap in range(TAPS):
+            lag = (REACH - tap // SPAN) * nx + REACH - tap % SPAN
             begin = max(first, start + lag)
             if lag >= 0 and begin < stop:
                 total, own, earlier = (

@@ -4,10 +4,19 @@ import math
 
 import numpy as np
 
-from shapedecon.algebra.basis import modes_up_to, pixel_basis
+from shapedecon.algebra.basis import mode_index, modes_up_to, pack, pixel_basis
 from shapedecon.jit import kernel
-from shapedecon.measurement.deconvolution.normal import drawn_normal, normal_by_axis, project
-from shapedecon.measurement.linalg import factorise, identity, invert_upper, orthonormalise, rank
+from shapedecon.jit.lanes import LANES, load, store
+from shapedecon.jit.matrices import dot, overlaps, product, transposed, whole_lanes
+from shapedecon.measurement.deconvolution.normal import (
+    add_pixels,
+    normal_by_axis,
+    patch_around,
+    project,
+    term_starts,
+)
+from shapedecon.measurement.drawn import Series, weighted_pixels
+from shapedecon.measurement.linalg import factorise, invert_upper, orthonormalise, rank
 from shapedecon.measurement.stamp import CORRELATED, UNIFORM, Stamp
 from shapedecon.records import Floats
 
@@ -21,7 +30,7 @@ def decompose(stamp: Stamp, x: float, y: float, scale: float, order: int) -> tup
     along_x, along_y = pixel_basis(order, nx, x, scale), pixel_basis(order, ny, y, scale)
     factor, projections = _factored(stamp, along_x, along_y, x, y, scale)
     root = invert_upper(factor)
-    return np.dot(root, projections), root
+    return overlaps(root, projections), root
 
 
 @kernel
@@ -32,14 +41,14 @@ def decomposition_chi2(stamp: Stamp, x: float, y: float, scale: float, order: in
     # The factors are triangular, so the orthonormal rows span the same triangle of modes.
     factor_x, factor_y = orthonormalise(along_x, _INDEPENDENT), orthonormalise(along_y, _INDEPENDENT)
     if stamp.weighting == UNIFORM:
-        projections, modes = project(stamp.data, along_x, along_y), 0
+        projections, modes = pack(product(product(along_y, stamp.data), transposed(along_x)), order), 0
         for n1 in range(order + 1):
             for n2 in range(order + 1 - n1):
                 modes += factor_x[n1, n1] * factor_y[n2, n2] > 0.0
     else:
         factor, projections = _factored(stamp, along_x, along_y, x, y, scale)
         modes = rank(factor)
-    return stamp.total - np.dot(projections, projections), stamp.good - modes
+    return stamp.total - dot(projections, projections), stamp.good - modes
 
 
 @kernel
@@ -49,28 +58,39 @@ def decompose_image(image: Floats, x: float, y: float, scale: float, order: int)
     along_x, along_y = pixel_basis(order, nx, x, scale), pixel_basis(order, ny, y, scale)
     inverse_x = invert_upper(orthonormalise(along_x, _INDEPENDENT))
     inverse_y = invert_upper(orthonormalise(along_y, _INDEPENDENT))
-    projections = np.dot(np.dot(along_y, image), along_x.T)
+    projections = product(product(along_y, image), transposed(along_x))
     for n2 in range(order + 1):
         for n1 in range(order + 1 - n2, order + 1):
             projections[n2, n1] = 0.0
-    return np.dot(np.dot(inverse_y, projections), inverse_x.T)
+    return product(product(inverse_y, projections), transposed(inverse_x))
 
 
 @kernel
 def _factored(
     stamp: Stamp, along_x: Floats, along_y: Floats, x: float, y: float, scale: float
 ) -> tuple[Floats, Floats]:
-    """R with R.T @ R = M^T W M, and R^-T M^T W d."""
+    """R with R.T @ R = M^T W M, and R^-T M^T W d. The two bases are indexed [n, pixel]."""
+    order, count = len(along_x) - 1, modes_up_to(len(along_x) - 1)
+    along_x, along_y = transposed(along_x), transposed(along_y)
     if stamp.weighting == CORRELATED:
-        order = along_x.shape[0] - 1
-        radius = scale * (math.sqrt(2.0 * order + 1.0) + 3.0)
-        normal, vector = drawn_normal(stamp, identity(modes_up_to(order)), along_x, along_y, x, y, radius)
+        images = whole_lanes(count + 1)
+        series, normal = Series(np.zeros((count, images)), term_starts(order)), np.zeros((images, images))
+        for n1 in range(order + 1):
+            for n2 in range(order + 1 - n1):
+                series.amplitudes[series.starts[n1] + n2, mode_index(n1, n2)] = 1.0
+        patch = patch_around(stamp, x, y, scale * (math.sqrt(2.0 * order + 1.0) + 3.0))
+        add_pixels(normal, 1.0, series, along_x, along_y, weighted_pixels(stamp, patch))
+        vector = normal[:count, images - 1].copy()
     else:
         weight, weighted = np.ones(stamp.data.shape), stamp.white.copy()
-        for row in range(stamp.root_weight.shape[0]):
-            for column in range(stamp.root_weight.shape[1]):
-                weight[row, column] = stamp.root_weight[row, column] ** 2
-                weighted[row, column] *= stamp.root_weight[row, column]
-        normal, vector = normal_by_axis(weight, along_x, along_y), project(weighted, along_x, along_y)
+        for row in range(len(stamp.root_weight)):
+            for i in range(0, weight.shape[1], LANES):
+                roots = load(stamp.root_weight, (row, i))
+                store(weight, (row, i), roots * roots)
+                store(weighted, (row, i), roots * load(weighted, (row, i)))
+        normal, vector = (
+            normal_by_axis(weight, along_x, along_y),
+            pack(project(weighted, along_x, along_y), order),
+        )
     factorise(normal, vector, _INDEPENDENT**2)
-    return normal, vector
+    return normal[:count], vector

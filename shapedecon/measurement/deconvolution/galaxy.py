@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from shapedecon.algebra.basis import modes_up_to
-from shapedecon.algebra.moments import moment_matrix
+from shapedecon.algebra.convolution import convolved_modes
+from shapedecon.algebra.moments import moment_matrix, named
 from shapedecon.flags import Flag, Warn
 from shapedecon.jit import kernel
+from shapedecon.jit.borrowing import borrowed
+from shapedecon.jit.matrices import dot, overlaps, product
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.decomposition import decompose
 from shapedecon.measurement.deconvolution.grid import (
@@ -24,13 +27,12 @@ from shapedecon.measurement.deconvolution.order_choice import (
     choose_decomposition,
     takes_known_scale,
 )
-from shapedecon.measurement.deconvolution.polish import free_noise_root
+from shapedecon.measurement.deconvolution.polish import free_noise, optimum_at
 from shapedecon.measurement.deconvolution.shape import is_physical, write_moments
 from shapedecon.measurement.deconvolution.significance import check_orders
 from shapedecon.measurement.deconvolution.solve import Model, chi2_at, chi2_limit
-from shapedecon.measurement.deconvolution.templates import templates_at
 from shapedecon.measurement.frame import Frame
-from shapedecon.measurement.linalg import invert_upper, rank
+from shapedecon.measurement.linalg import invert_upper, orthonormalise, rank
 from shapedecon.measurement.locate import Source
 from shapedecon.measurement.stamp import Stamp
 from shapedecon.records import Floats
@@ -54,6 +56,7 @@ def deconvolve(
     row: Any,
 ) -> tuple[Floats, Floats]:
     """Fill `row`, and return the coefficients and their errors, which are empty if there are none."""
+    stamp, convolver = borrowed((stamp, convolver))
     ny, nx = stamp.data.shape
     beta, n_g = convolver.beta, convolver.psf.shape[0] - 1
     widest = math.sqrt(max((0.25 * max(nx, ny)) ** 2 - beta * beta, beta * beta))
@@ -63,16 +66,16 @@ def deconvolve(
     n_h, n_f = _order(options.decomposition_order, n_g, guess), _order(options.galaxy_order, n_g, guess)
     first = Model(optimum.x, optimum.y, n_f, max(n_h, n_f), options.alpha_is_gamma)
     top = int(highest)
-    fit = choose_decomposition(stamp, convolver, options, first, Known(guess, optimum.position, top))
     own_scale = takes_known_scale(convolver, options, first, guess)
-    if own_scale and not is_physical(fit.solution, n_f, alpha_at(fit.scale.position, beta)):
+    if own_scale and not is_physical(optimum.solution, n_f, alpha_at(optimum.position, beta)):
         # In noise, too wide a model with a negative skirt often fits a shade better than the true one.
         matched = position_of(math.sqrt(max(source.size**2 - psf_variance, 0.0)), beta)
         matched = float(min(max(math.floor(matched + 0.5), LOWEST_NODE), top))
-        other = choose_decomposition(stamp, convolver, options, first, Known(guess, matched, top))
-        if chi2_at(stamp, other.solution, n_f) - chi2_at(stamp, fit.solution, n_f) < options.sigmas**2:
-            fit = other
+        other = optimum_at(stamp, convolver, optimum.x, optimum.y, matched, guess)
+        if other.chi2 - optimum.chi2 < options.sigmas**2:
+            optimum = other
             row.WARNINGS |= _SCALE_MATCHED
+    fit = choose_decomposition(stamp, convolver, options, first, Known(guess, optimum, top))
     model, position, solution = fit.model, fit.scale.position, fit.solution
     gamma = gamma_at(position, beta)
     alpha = gamma if options.alpha_is_gamma else alpha_at(position, beta)
@@ -83,17 +86,14 @@ def deconvolve(
     row.WARNINGS |= _SCALE_AT_MIN * fit.scale.at_min | _SCALE_AT_MAX * fit.scale.at_max
 
     count, chi2 = modes_up_to(n_f), chi2_at(stamp, solution, n_f)
-    factor = _leading_block(solution.factor, count)
-    root, determined = invert_upper(factor), rank(factor) == count
-    coeffs = np.dot(root, solution.projections[:count])
+    inverse, determined = invert_upper(solution.factor), rank(solution.factor[:count]) == count
+    root = inverse[:count, :count].copy()
+    coeffs = overlaps(root, solution.projections[:count])
     if options.plain_inverse:
-        templates = templates_at(convolver, position, n_f, model.n_h, options.alpha_is_gamma)
-        pseudo_inverse = np.dot(invert_upper(templates.factor), templates.basis)
-        convolved, convolved_root = decompose(stamp, model.x, model.y, gamma, model.n_h)
-        coeffs, root = np.dot(pseudo_inverse, convolved), np.dot(pseudo_inverse, convolved_root)
-        determined &= rank(convolved_root) == convolved.size
-        fitted = np.dot(factor, coeffs)
-        for mode in range(coeffs.size):
+        coeffs, root, complete = _plain_inverse(stamp, convolver, model, position)
+        determined &= complete
+        fitted = overlaps(solution.factor[:count], coeffs)
+        for mode in range(count):
             chi2 += (fitted[mode] - solution.projections[mode]) ** 2
     freedom = stamp.good - coeffs.size
     if not determined or freedom <= 0:
@@ -104,30 +104,34 @@ def deconvolve(
 
     matrix = moment_matrix(n_f, alpha)
     if solution.projections.size > count and not options.plain_inverse:
-        noise = np.dot(moment_matrix(n_f + 2, alpha), free_noise_root(solution, n_f))
+        noise = free_noise(product(moment_matrix(n_f + 2, alpha), inverse), solution, n_f)
     else:
-        noise = np.dot(matrix, root)
-    moments = np.dot(matrix, coeffs)
+        noise = product(matrix, root)
+    moments = named(overlaps(matrix, coeffs))
     write_moments(row, moments, noise, stamp.noise, frame)
     # A model whose light lies far from the object's peak has taken in a neighbour.
     drift = math.hypot(
-        model.x + moments[1] / moments[0] - source.x, model.y + moments[2] / moments[0] - source.y
+        model.x + moments.x / moments.flux - source.x, model.y + moments.y / moments.flux - source.y
     )
-    row.FLAGS |= _CENTROID * (margin < 0.0 or (moments[0] > 0.0 and drift > 2.0 + 2.0 * source.size))
+    row.FLAGS |= _CENTROID * (margin < 0.0 or (moments.flux > 0.0 and drift > 2.0 + 2.0 * source.size))
     errors = np.empty(coeffs.size)
     for mode in range(coeffs.size):
         coeffs[mode] *= stamp.noise
-        errors[mode] = stamp.noise * math.sqrt(np.dot(root[mode], root[mode]))
+        errors[mode] = stamp.noise * math.sqrt(dot(root[mode], root[mode]))
     return coeffs, errors
 
 
 @kernel
-def _leading_block(matrix: Floats, count: int) -> Floats:
-    block = np.empty((count, count))
-    for i in range(count):
-        for j in range(count):
-            block[i, j] = matrix[i, j]
-    return block
+def _plain_inverse(
+    stamp: Stamp, convolver: Convolver, model: Model, position: float
+) -> tuple[Floats, Floats, bool]:
+    """The coefficients (P^T P)^-1 P^T h, a root of their covariance, and whether all of h is determined."""
+    beta, gamma = convolver.beta, gamma_at(position, convolver.beta)
+    alpha = gamma if model.alpha_is_gamma else alpha_at(position, beta)
+    basis = convolved_modes(convolver.psf, model.n_h, model.n_f, gamma, alpha, beta)
+    pseudo_inverse = product(invert_upper(orthonormalise(basis, 1e-13)), basis)
+    convolved, root = decompose(stamp, model.x, model.y, gamma, model.n_h)
+    return overlaps(pseudo_inverse, convolved), product(pseudo_inverse, root), rank(root) == convolved.size
 
 
 @kernel

@@ -101,6 +101,6 @@ def _vertex(stamp: Stamp, convolver: Convolver, search: Search, gamma: float) ->
     if search.of_decomposition:
         chi2, _ = decomposition_chi2(stamp, model.x, model.y, gamma, model.n_h)
     else:
-        solution = solve(stamp, convolver, model, position_of_gamma(gamma, convolver.beta), True)
+        solution = solve(stamp, convolver, model, position_of_gamma(gamma, convolver.beta))
         chi2 = chi2_at(stamp, solution, model.n_f)
     return Vertex(gamma, chi2 if chi2 < stamp.total else stamp.total)  # also where it is NaN

@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from shapedecon.algebra.basis import modes_up_to
 from shapedecon.config.schema import Config
 from shapedecon.jit import kernel
@@ -12,6 +10,7 @@ from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.decomposition import decomposition_chi2
 from shapedecon.measurement.deconvolution.grid import LOWEST_NODE, Scale, gamma_at
 from shapedecon.measurement.deconvolution.local_search import local_scale
+from shapedecon.measurement.deconvolution.polish import Optimum
 from shapedecon.measurement.deconvolution.scan import minimise, start_scan
 from shapedecon.measurement.deconvolution.solve import Model, Solution, chi2_at, chi2_limit, solve
 from shapedecon.measurement.stamp import Stamp
@@ -47,7 +46,7 @@ class Known(NamedTuple):
     """What the significance check has settled."""
 
     guess: int  # the bin's order
-    position: float  # the best scale of the complete model P f at that order
+    best: Optimum  # the complete model P f at that order
     top: int  # the highest node that a scale may take
 
 
@@ -72,12 +71,12 @@ def choose_decomposition(
 ) -> Fit:
     """Raise n_h from `first`'s while chi-squared is too high and still falls, choosing each order's scale."""
     last_order = max(first.n_f + convolver.psf.shape[0] - 1 + options.extra_orders, first.n_h)
-    accepted = Fit(first, Scale(math.nan, False, False), Solution(np.empty(0), np.empty((0, 0))))
+    accepted = Fit(first, Scale(math.nan, False, False), known.best.solution)
     accepted_misfit = Misfit(0.0, 0)
     for n_h in range(first.n_h, last_order + 1, 2):
         model = Model(first.x, first.y, first.n_f, n_h, first.alpha_is_gamma)
         scale = _choose_scale(stamp, convolver, options, model, known, accepted.scale.position)
-        fit = _fit_at(stamp, convolver, model, scale, known.guess, accepted)
+        fit = _fit_at(stamp, convolver, model, scale, known)
         # The decomposition contains the model, so it needs no test of its own if the model fits.
         if not options.order_may_rise or _model_fits(stamp, fit, options.sigmas):
             return fit
@@ -106,24 +105,22 @@ def _choose_scale(
     """`last` is the position chosen at the order below, or NaN."""
     if options.local_search:
         return local_scale(stamp, convolver, model, options.convolved_criterion, known.top, last)
-    position = known.position
+    position = known.best.position
     if not takes_known_scale(convolver, options, model, known.guess):
-        scan = start_scan(stamp, convolver, model, options.convolved_criterion, np.empty((0, 0)), known.top)
+        scan = start_scan(stamp, convolver, model, options.convolved_criterion, 0.0, known.top)
         position = minimise(stamp, convolver, scan, model.n_f).position
     return Scale(position, position <= LOWEST_NODE, position >= known.top)
 
 
 @kernel
-def _fit_at(stamp: Stamp, convolver: Convolver, model: Model, scale: Scale, guess: int, below: Fit) -> Fit:
-    """`below` is the fit at the order below; its scale is NaN if there is none."""
+def _fit_at(stamp: Stamp, convolver: Convolver, model: Model, scale: Scale, known: Known) -> Fit:
     solved = model
-    if _is_complete(convolver, model, guess):
-        if _is_complete(convolver, below.model, guess) and scale.position == below.scale.position:
-            return Fit(model, scale, below.solution)  # further orders of h add only zeros to P
+    if _is_complete(convolver, model, known.guess):  # further orders of h add only zeros to P
+        if scale.position == known.best.position:
+            return Fit(model, scale, known.best.solution)
         # Two more orders tell how the freedom of centre and scale adds to the errors.
-        n_f = model.n_f + 2
-        solved = Model(model.x, model.y, n_f, n_f + convolver.psf.shape[0] - 1, False)
-    return Fit(model, scale, solve(stamp, convolver, solved, scale.position, True))
+        solved = Model(model.x, model.y, model.n_f + 2, model.n_f + 1 + len(convolver.psf), False)
+    return Fit(model, scale, solve(stamp, convolver, solved, scale.position))
 
 
 @kernel

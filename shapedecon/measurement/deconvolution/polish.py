@@ -12,6 +12,7 @@ import numpy as np
 from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.operators import DILATION, SHIFT_X, SHIFT_Y, variations
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import dot, overlaps, product, transposed
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.grid import LOWEST_NODE, alpha_at, gamma_at, position_of
 from shapedecon.measurement.deconvolution.solve import Model, Solution, chi2_at, chi2_resolution, solve
@@ -30,26 +31,33 @@ class Optimum(NamedTuple):
     position: float
     chi2: float
     chi2_above: float  # two orders up, at the same centre and scale
+    solution: Solution  # of that higher order
+
+
+@kernel
+def optimum_at(
+    stamp: Stamp, convolver: Convolver, x: float, y: float, position: float, order: int
+) -> Optimum:
+    """The complete model P f of that order."""
+    solution = solve(
+        stamp, convolver, Model(x, y, order + 2, order + 1 + len(convolver.psf), False), position
+    )
+    return Optimum(
+        x, y, position, chi2_at(stamp, solution, order), chi2_at(stamp, solution, order + 2), solution
+    )
 
 
 @kernel
 def polish(stamp: Stamp, convolver: Convolver, start: Optimum, order: int, highest: float) -> Optimum:
     """`highest` is the upper bound on the scale's position."""
-    beta, n_h = convolver.beta, order + 1 + convolver.psf.shape[0]
-    best = Optimum(start.x, start.y, start.position, math.inf, math.inf)
-    x, y, position = start.x, start.y, start.position
+    beta, best, trial = convolver.beta, start, start
     step, stiffness, length = np.zeros(3), 0.0, 1.0
-    for _ in range(_MAX_EVALUATIONS):
-        solution = solve(stamp, convolver, Model(x, y, order + 2, n_h, False), position, False)
-        chi2 = chi2_at(stamp, solution, order)
-        resolution = chi2_resolution(stamp, min(chi2, best.chi2))
-        if chi2 < best.chi2:
-            gained, best = (
-                best.chi2 - chi2,
-                Optimum(x, y, position, chi2, chi2_at(stamp, solution, order + 2)),
-            )
-            step, stiffness, promised = _newton_step(solution, order)
-            if min(gained, promised) < 2.0 * resolution:
+    for evaluation in range(_MAX_EVALUATIONS):
+        resolution = chi2_resolution(stamp, min(trial.chi2, best.chi2))
+        if trial.chi2 < best.chi2 or evaluation == 0:
+            gained, best = best.chi2 - trial.chi2 if evaluation else math.inf, trial
+            step, stiffness, promised = _newton_step(best.solution, order)
+            if not min(gained, promised) >= 2.0 * resolution:
                 break
             longest = max(abs(step[SHIFT_X]), abs(step[SHIFT_Y]), abs(step[DILATION]))
             length = min(1.0, _LONGEST_STEP / longest)
@@ -59,14 +67,15 @@ def polish(stamp: Stamp, convolver: Convolver, start: Optimum, order: int, highe
                 break
         alpha = alpha_at(best.position, beta)
         x, y = best.x + length * alpha * step[SHIFT_X], best.y + length * alpha * step[SHIFT_Y]
-        if math.hypot(x - start.x, y - start.y) > _FARTHEST * gamma_at(start.position, beta):
+        if not math.hypot(x - start.x, y - start.y) <= _FARTHEST * gamma_at(start.position, beta):
             break
         alpha *= math.exp(length * step[DILATION])
         position = min(max(position_of(alpha, beta), float(LOWEST_NODE)), highest)
         node = min(math.floor(position + 0.5), math.floor(highest))
         if stiffness * math.log(alpha_at(float(node), beta) / alpha_at(position, beta)) ** 2 < resolution:
             position = float(node)  # whose templates are stored
-    return best if best.chi2 < math.inf else start
+        trial = optimum_at(stamp, convolver, x, y, position, order)
+    return best
 
 
 @kernel
@@ -75,26 +84,25 @@ def _newton_step(solution: Solution, order: int) -> tuple[Floats, float, float]:
     slopes, factor, vector = _linearise(solution, order)
     return (
         back_substitute(factor, vector, 3),
-        np.dot(slopes[DILATION], slopes[DILATION]),
-        np.dot(vector, vector),
+        dot(slopes[DILATION], slopes[DILATION]),
+        dot(vector, vector),
     )
 
 
 @kernel
-def free_noise_root(solution: Solution, order: int) -> Floats:
-    """A root S of the covariance S @ S.T of the model at `order`, with its centre and scale left free.
+def free_noise(whitened: Floats, solution: Solution, order: int) -> Floats:
+    """How quantities answer to independent noises, for the model at `order` with centre and scale left free.
 
-    The rows are coefficients up to `order` + 2, at which `solution` must have been found.
+    `whitened` holds their answers [quantity, mode] to the projections of `solution`, at `order` + 2.
     """
-    low, high = modes_up_to(order), modes_up_to(order + 2)
+    low = modes_up_to(order)
     slopes, factor, _ = _linearise(solution, order)
-    directions, noise = np.dot(slopes.T, invert_upper(factor)), np.zeros((high, low + 3))
-    for mode in range(low):
-        noise[mode, mode] = 1.0
-    for mode in range(low, high):
+    freed = product(whitened[:, low:], product(slopes.T, invert_upper(factor)))
+    noise = whitened[:, : low + 3].copy()
+    for quantity in range(len(noise)):
         for i in range(3):
-            noise[mode, low + i] = directions[mode - low, i]
-    return np.dot(invert_upper(solution.factor), noise)
+            noise[quantity, low + i] = freed[quantity, i]
+    return noise
 
 
 @kernel
@@ -102,8 +110,8 @@ def _linearise(solution: Solution, order: int) -> tuple[Floats, Floats, Floats]:
     """How centre and scale move the projections above `order`, and the factored normal equations of that."""
     low, high = modes_up_to(order), modes_up_to(order + 2)
     change = variations(back_substitute(solution.factor, solution.projections, low), order)
-    slopes = np.dot(change[:3], solution.factor[low:high].T.copy())
-    normal, vector = np.dot(slopes, slopes.T.copy()), np.dot(slopes, solution.projections[low:high])
+    slopes = product(change[:3], transposed(solution.factor[low:high]))
+    normal, vector = product(slopes, transposed(slopes)), overlaps(slopes, solution.projections[low:high])
     for i in range(3):
         normal[i, i] += 1.0 / _LONGEST_STEP**2  # holds directions that the data leave free
     factorise(normal, vector, 0.0)

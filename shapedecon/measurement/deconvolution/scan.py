@@ -10,7 +10,7 @@ from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.decomposition import decomposition_chi2
 from shapedecon.measurement.deconvolution.grid import LOWEST_NODE, gamma_at
 from shapedecon.measurement.deconvolution.solve import Model, chi2_resolution, solve
-from shapedecon.measurement.deconvolution.spectral import spectral_projections
+from shapedecon.measurement.deconvolution.spectral import Spectrum, matched_spectrum, spectral_projections
 from shapedecon.measurement.stamp import Stamp
 from shapedecon.records import Floats
 
@@ -23,7 +23,7 @@ _FLAT, _STEEP = 24.0, 400.0
 class Scan(NamedTuple):
     model: Model
     of_decomposition: bool  # the `convolved` criterion, in place of chi-squared of P f
-    matched: Floats  # if not empty, chi-squared is taken from this spectrum
+    spectrum: Spectrum  # chi-squared is taken from this, unless it is empty
     chi2: Floats  # [order of f, node]; NaN where not yet evaluated
 
 
@@ -36,9 +36,13 @@ class Minimum(NamedTuple):
 
 @kernel
 def start_scan(
-    stamp: Stamp, convolver: Convolver, model: Model, of_decomposition: bool, matched: Floats, top: int
+    stamp: Stamp, convolver: Convolver, model: Model, of_decomposition: bool, size: float, top: int
 ) -> Scan:
-    scan = Scan(model, of_decomposition, matched, np.full((model.n_f + 1, top + 1), np.nan))
+    """Given the object's `size`, and not 0, the stamp must have equal weights, and its spectrum stands in."""
+    spectrum = Spectrum(np.empty((0, 0)), np.empty((0, 0)), 0.0, 0)
+    if size:
+        spectrum = matched_spectrum(stamp.data, convolver, model.x, model.y, size, model.n_f)
+    scan = Scan(model, of_decomposition, spectrum, np.full((model.n_f + 1, top + 1), np.nan))
     node = LOWEST_NODE
     while True:
         _evaluate(stamp, convolver, scan, node)
@@ -94,15 +98,14 @@ def minimise(stamp: Stamp, convolver: Convolver, scan: Scan, order: int) -> Mini
 def _evaluate(stamp: Stamp, convolver: Convolver, scan: Scan, node: int) -> None:
     model = scan.model
     if scan.of_decomposition:
-        value = decomposition_chi2(stamp, model.x, model.y, gamma_at(float(node), convolver.beta), model.n_h)[
-            0
-        ]
+        gamma = gamma_at(float(node), convolver.beta)
+        value, _ = decomposition_chi2(stamp, model.x, model.y, gamma, model.n_h)
         scan.chi2[model.n_f, node] = value if value < stamp.total else stamp.total
     else:
-        if scan.matched.size:
-            projections = spectral_projections(scan.matched, convolver, model.n_f, node)
+        if scan.spectrum.matched.size:
+            projections = spectral_projections(scan.spectrum, convolver, model.n_f, node)
         else:
-            projections = solve(stamp, convolver, model, float(node), False).projections
+            projections = solve(stamp, convolver, model, float(node)).projections
         value, mode = stamp.total, 0
         for order in range(model.n_f + 1):
             for _ in range(order + 1):

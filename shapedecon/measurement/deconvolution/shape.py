@@ -3,12 +3,11 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from shapedecon.algebra.basis import modes_up_to
-from shapedecon.algebra.moments import central_quadrupoles, moment_matrix
+from shapedecon.algebra.moments import Moments, central_quadrupoles, moment_matrix, named
 from shapedecon.flags import Flag, Warn
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import overlaps, transposed
 from shapedecon.measurement.deconvolution.solve import Solution
 from shapedecon.measurement.frame import Frame, sky_stokes
 from shapedecon.measurement.linalg import back_substitute
@@ -20,15 +19,15 @@ _BAD_FLUX, _BAD_SIZE, _UNPHYSICAL_SHAPE = int(Flag.BAD_FLUX), int(Flag.BAD_SIZE)
 @kernel
 def is_physical(solution: Solution, order: int, alpha: float) -> bool:
     coeffs = back_substitute(solution.factor, solution.projections, modes_up_to(order))
-    moments = np.dot(moment_matrix(order, alpha), coeffs)
+    moments = named(overlaps(moment_matrix(order, alpha), coeffs))
     q11, q12, q22 = central_quadrupoles(moments)
-    return moments[0] > 0.0 and q11 > 0.0 and q11 * q22 > q12 * q12
+    return moments.flux > 0.0 and q11 > 0.0 and q11 * q22 > q12 * q12
 
 
 @kernel
-def write_moments(row: Any, moments: Floats, noise: Floats, unit: float, frame: Frame) -> None:
+def write_moments(row: Any, moments: Moments, noise: Floats, unit: float, frame: Frame) -> None:
     """Each column of `noise` is the change of the moments under one independent unit of noise."""
-    flux = moments[0]
+    flux = moments.flux
     q11, q12, q22 = central_quadrupoles(moments)
     row.FLUX, row.Q11, row.Q12, row.Q22 = flux * unit, q11, q12, q22
     trace, plus, cross = sky_stokes(frame, q11, q12, q22)
@@ -38,13 +37,14 @@ def write_moments(row: Any, moments: Floats, noise: Floats, unit: float, frame: 
     row.G1, row.G2 = 0.5 * plus / trace, 0.5 * cross / trace
     row.WARNINGS |= _UNPHYSICAL_SHAPE * (math.hypot(plus, cross) >= trace)
     variance_1 = variance_2 = 0.0
-    x, y = moments[1] / flux, moments[2] / flux
-    for i in range(noise.shape[1]):
+    x, y = moments.x / flux, moments.y / flux
+    for values in transposed(noise):
+        change = named(values)
         d_trace, d_plus, d_cross = sky_stokes(
             frame,
-            noise[3, i] - 2.0 * x * noise[1, i] + x * x * noise[0, i],
-            noise[4, i] - x * noise[2, i] - y * noise[1, i] + x * y * noise[0, i],
-            noise[5, i] - 2.0 * y * noise[2, i] + y * y * noise[0, i],
+            change.xx - 2.0 * x * change.x + x * x * change.flux,
+            change.xy - x * change.y - y * change.x + x * y * change.flux,
+            change.yy - 2.0 * y * change.y + y * y * change.flux,
         )
         variance_1 += (d_plus - plus * d_trace / trace) ** 2
         variance_2 += (d_cross - cross * d_trace / trace) ** 2

@@ -7,15 +7,19 @@ import numpy as np
 
 from shapedecon.algebra.basis import modes_up_to, pixel_basis
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES, at_least, fma, load, spread, store
+from shapedecon.jit.matrices import combine, product, transposed
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.grid import gamma_at
-from shapedecon.measurement.deconvolution.normal import drawn_normal, project, remove_masked, separable_normal
+from shapedecon.measurement.deconvolution.normal import add_pixels, patch_around, project, separable_normal
 from shapedecon.measurement.deconvolution.templates import templates_at
-from shapedecon.measurement.linalg import factorise, identity
+from shapedecon.measurement.drawn import Series, hidden_pixels, weighted_pixels
+from shapedecon.measurement.linalg import factorise
 from shapedecon.measurement.stamp import FEW_MASKED, UNIFORM, Stamp
 from shapedecon.records import Floats
 
-_FINAL_CHI2_ERROR = 0.02  # the coefficients then move by at most this share of their errors
+# The basis counts as orthonormal if chi-squared errs by less. So do the coefficients, in units of their errors.
+_CHI2_ERROR = 0.02
 _UNDETERMINED = 1e-10  # the share of a unit template that must fall on unmasked pixels
 
 
@@ -37,29 +41,45 @@ class Solution(NamedTuple):
 
 
 @kernel
-def solve(stamp: Stamp, convolver: Convolver, model: Model, position: float, final: bool) -> Solution:
-    """The basis counts as orthonormal where that is close enough for a search or a `final` fit."""
+def solve(stamp: Stamp, convolver: Convolver, model: Model, position: float) -> Solution:
     ny, nx = stamp.data.shape
-    gamma = gamma_at(position, convolver.beta)
+    gamma, count = gamma_at(position, convolver.beta), modes_up_to(model.n_f)
     templates = templates_at(convolver, position, model.n_f, model.n_h, model.alpha_is_gamma)
-    along_x, along_y = pixel_basis(model.n_h, nx, model.x, gamma), pixel_basis(model.n_h, ny, model.y, gamma)
+    along_x = transposed(pixel_basis(model.n_h, nx, model.x, gamma))
+    along_y = transposed(pixel_basis(model.n_h, ny, model.y, gamma))
+    # The brighter the object, the farther out its wings still count.
+    signal = max(stamp.total - stamp.good, 3.0 * math.sqrt(stamp.good))
+    radius = gamma * (math.sqrt(2.0 * model.n_f + 1.0) + 0.3 * math.log(signal))
+    series, patch = templates.series, patch_around(stamp, model.x, model.y, radius)
+    images = series.amplitudes.shape[1]
     if stamp.weighting > FEW_MASKED:
-        # The brighter the object, the farther out its wings still count.
-        signal = max(stamp.total - stamp.good, 3.0 * math.sqrt(stamp.good))
-        radius = gamma * (math.sqrt(2.0 * model.n_f + 1.0) + 0.3 * math.log(signal))
-        normal, vector = drawn_normal(stamp, templates.basis, along_x, along_y, model.x, model.y, radius)
+        normal = np.zeros((images, images))
+        add_pixels(normal, 1.0, series, along_x, along_y, weighted_pixels(stamp, patch))
+        vector = normal[:count, images - 1].copy()
     else:
-        vector = np.dot(templates.basis, project(stamp.white, along_x, along_y))
-        tolerance = 2.0 * chi2_resolution(stamp, stamp.total - np.dot(vector, vector))
-        error = _orthonormality_error(templates.power, vector, along_x, along_y)
-        orthonormal = error < (_FINAL_CHI2_ERROR if final else tolerance)
-        if orthonormal and stamp.weighting == UNIFORM:
+        vector = _overlaps(series, project(stamp.white, along_x, along_y))[:count]
+        if _orthonormality_error(templates.power, vector, along_x, along_y) > _CHI2_ERROR:
+            normal = separable_normal(series, along_x, along_y)
+        elif stamp.weighting == UNIFORM:
             return Solution(vector, templates.factor)
-        normal = identity(vector.size) if orthonormal else separable_normal(templates.basis, along_x, along_y)
+        else:
+            normal = np.zeros((images, images))
+            for mode in range(count):
+                normal[mode, mode] = 1.0
         if stamp.weighting == FEW_MASKED:
-            remove_masked(normal, stamp, templates.basis, along_x, along_y)
+            add_pixels(normal, -1.0, series, along_x, along_y, hidden_pixels(stamp, stamp.white, patch))
     factorise(normal, vector, _UNDETERMINED)
-    return Solution(vector, np.dot(normal, templates.factor))
+    return Solution(vector, product(normal[:count], templates.factor))
+
+
+@kernel
+def _overlaps(series: Series, square: Floats) -> Floats:
+    """Each template's scalar product with the coefficients [n2, n1]."""
+    terms = np.empty(len(series.amplitudes))
+    for n1 in range(len(square)):
+        for n2 in range(len(square) - n1):
+            terms[np.uint64(series.starts[n1] + n2)] = square[n2, n1]
+    return combine(terms, series.amplitudes)
 
 
 @kernel
@@ -89,13 +109,14 @@ def chi2_limit(stamp: Stamp, freedom: int, sigmas: float) -> float:
 @kernel
 def _orthonormality_error(power: Floats, projections: Floats, along_x: Floats, along_y: Floats) -> float:
     """An estimate of the error in chi-squared from the stamp's edge and from coarse sampling."""
-    defects = np.zeros(along_x.shape[0])
+    defects = np.zeros(along_x.shape[1])
     for basis in (along_x, along_y):
-        norms = np.dot(basis * basis, np.ones(basis.shape[1]))
-        for n in range(defects.size):
-            defects[n] = max(defects[n], abs(1.0 - norms[n]))
-    lost = np.dot(power, defects)
-    error = 0.0
-    for mode in range(lost.size):
+        for n in range(0, defects.size, LANES):
+            defect = spread(-1.0)
+            for pixel in range(len(basis)):
+                defect = fma(load(basis, (pixel, n)), load(basis, (pixel, n)), defect)
+            store(defects, n, at_least(at_least(defect, -1.0 * defect), load(defects, n)))
+    lost, error = combine(defects, power), 0.0
+    for mode in range(projections.size):
         error += (1.0 + projections[mode] ** 2) * lost[mode]
     return error

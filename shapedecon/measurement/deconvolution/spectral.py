@@ -1,64 +1,95 @@
 """Chi-squared of P f in Fourier space: a quick stand-in for the scan, which needs no P.
 
-With equal weights and an object well inside its stamp, the fit is a plain decomposition of the spectrum,
-weighted by the PSF's power. Hartley transforms keep it real.
+With equal weights, the fit is a plain decomposition of the spectrum, weighted by the PSF's power. Hartley
+transforms keep it real. The grid is finer for a larger object, in levels that many galaxies share.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from shapedecon.algebra.basis import modes_up_to
+from shapedecon.algebra.basis import modes_up_to, pack, pixel_basis
 from shapedecon.jit import kernel
-from shapedecon.measurement.deconvolution.convolver import Convolver, fourier_basis
+from shapedecon.jit.lanes import LANES, load, store
+from shapedecon.jit.matrices import combine, product, transposed
+from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.grid import alpha_at
 from shapedecon.measurement.deconvolution.normal import normal_by_axis, project
-from shapedecon.measurement.deconvolution.store import SPECTRAL_FACTORS, claim
-from shapedecon.measurement.fourier import HALF_BOX, NODES, transform
+from shapedecon.measurement.deconvolution.store import SPECTRAL_LEVELS, claim
+from shapedecon.measurement.fourier import HALF_BOX, NODES, STEP, transform
 from shapedecon.measurement.frame import PIXEL_FRAME
 from shapedecon.measurement.linalg import factorise, invert_upper
-from shapedecon.measurement.locate import Source
-from shapedecon.measurement.stamp import UNIFORM, Stamp
 from shapedecon.records import Floats
 
-_LAST = 2 * NODES - 1  # index i of the grid holds k, and index _LAST - i holds -k
-_CLEARANCE = 2.0  # object sizes between the outermost ripple of a model and the edge
+_SIDE, _LAST = 2 * NODES, 2 * NODES - 1  # index i of the grid holds k, and index _LAST - i holds -k
+_LOWEST_RATIO = 1.6  # of the grid's scale to beta: the grid then ends where a PSF passes less than about 1%
+_CLEARANCE = 2.0  # object sizes between the outermost ripple of a model and the edge of the grid's box
+_LEVELS_AN_OCTAVE = 3
+
+
+class Spectrum(NamedTuple):
+    matched: Floats  # the stamp's spectrum times the PSF's conjugate, in units of its noise
+    power: Floats  # of the PSF
+    scale: float  # of the grid
+    level: int
 
 
 @kernel
-def matched_spectrum(stamp: Stamp, convolver: Convolver, source: Source, order: int) -> Floats:
-    """The stamp's spectrum times the PSF's conjugate, in units of its noise; empty if it cannot stand in."""
-    ny, nx = stamp.data.shape
-    half_box = HALF_BOX * convolver.spectral_scale
-    room = min(source.x, nx - 1 - source.x, source.y, ny - 1 - source.y, half_box)
-    if stamp.weighting != UNIFORM or room < source.size * (math.sqrt(2.0 * order + 1.0) + _CLEARANCE):
-        return np.empty((0, 0))
-    spectrum = transform(stamp.data, source.x, source.y, convolver.spectral_scale, PIXEL_FRAME)
-    matched, psf, unit = np.empty((2 * NODES, 2 * NODES)), convolver.hartley, 0.25 / half_box
-    for v in range(2 * NODES):
+def matched_spectrum(
+    image: Floats, convolver: Convolver, x: float, y: float, size: float, order: int
+) -> Spectrum:
+    """For models up to `order`, of an object of that `size` at (x, y)."""
+    lowest = max(
+        _LOWEST_RATIO * convolver.beta, NODES * STEP / np.pi
+    )  # the grid ends below Nyquist's frequency
+    wanted = size * (math.sqrt(2.0 * order + 1.0) + _CLEARANCE) / HALF_BOX
+    level = min(max(math.ceil(_LEVELS_AN_OCTAVE * math.log2(wanted / lowest)), 0), SPECTRAL_LEVELS - 1)
+    scale = lowest * 2.0 ** (level / _LEVELS_AN_OCTAVE)
+    spectrum, psf = transform(image, x, y, scale, PIXEL_FRAME, NODES), _hartley(convolver, scale)
+    matched, power, unit = np.empty((_SIDE, _SIDE)), np.empty((_SIDE, _SIDE)), 0.5 / (HALF_BOX * scale)
+    for v in range(_SIDE):
         for u in range(NODES):
-            ahead, behind = psf[v, NODES + u], psf[_LAST - v, NODES - 1 - u]
-            value = spectrum[v, u] * complex(unit * (ahead + behind), unit * (ahead - behind))
-            matched[v, NODES + u], matched[_LAST - v, NODES - 1 - u] = (
-                value.real - value.imag,
-                value.real + value.imag,
-            )
-    return matched
+            ahead, behind, value = psf[v, NODES + u], psf[_LAST - v, NODES - 1 - u], spectrum[v, u]
+            matched[v, NODES + u] = unit * (value.real * behind - value.imag * ahead)
+            matched[_LAST - v, NODES - 1 - u] = unit * (value.real * ahead + value.imag * behind)
+            power[v, NODES + u] = power[_LAST - v, NODES - 1 - u] = 0.5 * (ahead * ahead + behind * behind)
+    return Spectrum(matched, power, scale, level)
 
 
 @kernel
-def spectral_projections(matched: Floats, convolver: Convolver, order: int, node: int) -> Floats:
+def spectral_projections(spectrum: Spectrum, convolver: Convolver, order: int, node: int) -> Floats:
     """Like `Solution.projections`, to within signs."""
-    count = modes_up_to(order)
-    basis = fourier_basis(order, alpha_at(float(node), convolver.beta), convolver.spectral_scale)
-    memory, filled = claim(convolver.store, SPECTRAL_FACTORS, order, node, count * count)
+    count, start = modes_up_to(order), _SIDE * (order + 1)
+    memory, filled = claim(convolver.store, spectrum.level, order, node, start + count * count)
+    basis, inverse = memory[:start].reshape(_SIDE, order + 1), memory[start:].reshape(count, count)
     if not filled:
-        psf, power = convolver.hartley, np.empty(matched.shape)
-        for v in range(2 * NODES):
-            for u in range(2 * NODES):
-                power[v, u] = 0.5 * (psf[v, u] ** 2 + psf[_LAST - v, _LAST - u] ** 2)
-        normal = normal_by_axis(power, basis, basis)
+        _copy(basis, transposed(_fourier_basis(order, alpha_at(float(node), convolver.beta), spectrum.scale)))
+        normal = normal_by_axis(spectrum.power, basis, basis)
         factorise(normal, np.zeros(count), 1e-11 * normal[0, 0])
-        for index, value in enumerate(invert_upper(normal).flat):
-            memory[index] = value
-    return np.dot(project(matched, basis, basis), memory.reshape(count, count))
+        _copy(inverse, invert_upper(normal))
+    return combine(pack(project(spectrum.matched, basis, basis), order), inverse)
+
+
+@kernel
+def _hartley(convolver: Convolver, scale: float) -> Floats:
+    """The real minus the imaginary part of the PSF's spectrum on the whole grid, to within a factor."""
+    signed = np.empty(convolver.psf.shape)
+    for n2 in range(len(signed)):
+        for n1 in range(len(signed)):
+            signed[n2, n1] = convolver.psf[n2, n1] * (1 - ((n1 + n2) & 2))
+    basis = _fourier_basis(len(signed) - 1, convolver.beta, scale)
+    return product(basis.T, product(signed, basis))
+
+
+@kernel
+def _fourier_basis(order: int, scale: float, grid_scale: float) -> Floats:
+    """Shapelets are their own Fourier transforms, at the inverse scale and to within a phase."""
+    return pixel_basis(order, _SIDE, NODES - 0.5, grid_scale / (STEP * scale))
+
+
+@kernel
+def _copy(target: Floats, matrix: Floats) -> None:
+    for row in range(len(matrix)):
+        for i in range(0, matrix.shape[1], LANES):
+            store(target, (row, i), load(matrix, (row, i)))

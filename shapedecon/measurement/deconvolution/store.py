@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES
+from shapedecon.jit.matrices import whole_lanes
 from shapedecon.limits import MAX_GALAXY_ORDER, MAX_PSF_ORDER
 from shapedecon.measurement.deconvolution.grid import HIGHEST_NODE
 from shapedecon.records import Floats, Integers
 
-TEMPLATES, SPECTRAL_FACTORS = range(2)
+# The kinds of entries: one for each level of the spectral grid, and the templates.
+SPECTRAL_LEVELS = TEMPLATES = 20
 _POOL_SIZE = 12_000_000  # numbers; only the part in use takes memory
 
 
@@ -24,8 +27,9 @@ class Store(NamedTuple):
 
 
 def empty_store() -> Store:
-    entries = np.zeros((2, MAX_GALAXY_ORDER + 3, HIGHEST_NODE + 1, 2), np.int64)
-    return Store(np.empty(_POOL_SIZE), entries, np.array([1, 0]), np.zeros(2 + (MAX_PSF_ORDER + 1) ** 2))
+    entries = np.zeros((TEMPLATES + 1, MAX_GALAXY_ORDER + 3, HIGHEST_NODE + 1, 2), np.int64)
+    pool, owner = np.empty(_POOL_SIZE), np.zeros(2 + (MAX_PSF_ORDER + 1) ** 2)
+    return Store(pool[-(pool.ctypes.data // 8) % LANES :], entries, np.array([1, 0]), owner)
 
 
 @kernel
@@ -51,5 +55,5 @@ def claim(store: Store, kind: int, order: int, node: int, length: int) -> tuple[
     if free + length > store.pool.size:
         return np.empty(length), False
     store.entries[kind, order, node, 0], store.entries[kind, order, node, 1] = serial, free
-    store.state[1] = free + length
+    store.state[1] = free + whole_lanes(length)
     return store.pool[free : free + length], False

@@ -7,36 +7,40 @@ import numpy as np
 from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.convolution import convolved_modes
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES, fma, load, store
+from shapedecon.jit.matrices import transposed, whole_lanes
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.grid import alpha_at, gamma_at
+from shapedecon.measurement.deconvolution.normal import fill_series, term_starts
 from shapedecon.measurement.deconvolution.store import TEMPLATES, claim
+from shapedecon.measurement.drawn import Series
 from shapedecon.measurement.linalg import orthonormalise
 from shapedecon.records import Floats
 
 
 class Templates(NamedTuple):
-    """P = basis.T @ factor, so the pseudo-inverse is factor^-1 @ basis."""
+    """P = Q @ factor, where the columns of Q are orthonormal."""
 
-    basis: Floats  # orthonormal rows of convolved coefficients, one for each deconvolved mode
+    series: Series  # Q, and at least one spare image
     factor: Floats  # upper triangular
-    power: Floats  # [mode, n]: the share of each row at n1 = n, plus that at n2 = n
+    power: Floats  # [n, template]: the share of each at n1 = n, plus that at n2 = n
 
 
 @kernel
 def templates_at(
     convolver: Convolver, position: float, n_f: int, n_h: int, alpha_is_gamma: bool
 ) -> Templates:
-    modes, size = modes_up_to(n_f), modes_up_to(n_h)
-    factor_start, power_start, length = modes * size, modes * (size + modes), modes * (size + modes + n_h + 1)
+    modes, terms, images = modes_up_to(n_f), modes_up_to(n_h), whole_lanes(modes_up_to(n_f) + 1)
+    power_start, factor_start = terms * images, (terms + n_h + 1) * images
     complete = n_h == n_f + convolver.psf.shape[0] - 1 and not alpha_is_gamma
     if complete and position == int(position):
-        memory, filled = claim(convolver.store, TEMPLATES, n_f, int(position), length)
+        memory, filled = claim(convolver.store, TEMPLATES, n_f, int(position), factor_start + modes * modes)
     else:
-        memory, filled = np.empty(length), False
+        memory, filled = np.empty(factor_start + modes * modes), False
     templates = Templates(
-        memory[:factor_start].reshape(modes, size),
-        memory[factor_start:power_start].reshape(modes, modes),
-        memory[power_start:].reshape(modes, n_h + 1),
+        Series(memory[:power_start].reshape(terms, images), term_starts(n_h)),
+        memory[factor_start:].reshape(modes, modes),
+        memory[power_start:factor_start].reshape(n_h + 1, images),
     )
     if not filled:
         gamma = gamma_at(position, convolver.beta)
@@ -47,16 +51,15 @@ def templates_at(
 
 @kernel
 def _fill(templates: Templates, rows: Floats, n_h: int) -> None:
-    factor = orthonormalise(rows, 1e-13)
-    basis, power = templates.basis, templates.power
+    factor, (amplitudes, starts), power = orthonormalise(rows, 1e-13), templates.series, templates.power
+    for mode in range(len(rows)):
+        for i in range(0, len(rows), LANES):
+            store(templates.factor, (mode, i), load(factor, (mode, i)))
+    fill_series(templates.series, transposed(rows))
     power.fill(0.0)
-    for mode in range(rows.shape[0]):
-        for other in range(rows.shape[0]):
-            templates.factor[mode, other] = factor[mode, other]
-        index = 0
-        for n in range(n_h + 1):
-            for n2 in range(n + 1):
-                value = basis[mode, index] = rows[mode, index]
-                power[mode, n2] += value * value
-                power[mode, n - n2] += value * value
-                index += 1
+    for n1 in range(n_h + 1):
+        for n2 in range(n_h + 1 - n1):
+            for i in range(0, power.shape[1], LANES):
+                values = load(amplitudes, (starts[n1] + n2, i))
+                store(power, (n1, i), fma(values, values, load(power, (n1, i))))
+                store(power, (n2, i), fma(values, values, load(power, (n2, i))))

@@ -8,7 +8,9 @@ import numpy as np
 from shapedecon.algebra.basis import modes_up_to
 from shapedecon.columns import MODEL_DETAIL_ORDER
 from shapedecon.jit import kernel
-from shapedecon.measurement.linalg import back_substitute, factorise
+from shapedecon.jit.lanes import LANES, fma, load, spread, store
+from shapedecon.jit.matrices import combine, dot, empty_matrix, whole_lanes
+from shapedecon.measurement.linalg import back_substitute, factorise, forward_substitute
 from shapedecon.measurement.model.equations import Equations
 from shapedecon.measurement.model.profile import Belief, add_belief
 from shapedecon.measurement.model.spectra import (
@@ -26,6 +28,7 @@ from shapedecon.records import Floats
 LEVELS = (0.01, 0.3, 1.0, 2.5, 6.0)
 _FAINTEST = 15.0  # the S/N below which there is no detail to see
 _FINEST, _WIDEST = 0.4, 3.0  # its scale is at least this many PSF sizes, but at most this many radii
+_UNLIKELY = 1e-9  # a level with a smaller share adds nothing to an error
 
 
 class Detail(NamedTuple):
@@ -54,19 +57,21 @@ def fit_detail(
     count, linear = PARAMETERS + modes, PARAMETERS + modes - LOG_FLUX
     normal, vector = equations.normal.copy(), equations.vector.copy()
     add_belief(normal, vector, params, belief)
-    factors, solutions = np.empty((levels, count, count)), np.zeros((levels, count))
+    # In reverse order, the leading block is the linear fit in a fixed ellipse.
+    backwards, width, last = normal[::-1, ::-1].copy(), whole_lanes(count), count - 1
+    for j in range(count):
+        backwards[j, j] *= 1.0 + 1e-12  # without noise, rounding would outweigh the prior
+    factors, solutions = (
+        empty_matrix(levels * count, width).reshape(levels, count, width),
+        np.zeros((levels, count)),
+    )
     evidence, weights, highest = np.zeros(len(LEVELS)), np.empty(levels), -math.inf
     for level in range(levels):
-        # In reverse order, the leading block is the linear fit in a fixed ellipse.
-        factor, projections, last = factors[level], np.empty(count), count - 1
+        factor, projections, strength = factors[level], vector[::-1].copy(), LEVELS[level] ** -2.0
         for j in range(count):
-            projections[last - j] = vector[j]
-            for i in range(count):
-                factor[last - j, last - i] = normal[j, i]
-            factor[last - j, last - j] *= 1.0 + 1e-12  # without noise, rounding would outweigh the prior
-        for j in range(modes):
-            for i in range(modes):
-                factor[modes - 1 - j, modes - 1 - i] += tables.precisions[order, j, i] / LEVELS[level] ** 2
+            for i in range(j - j % LANES, width, LANES):
+                prior = load(tables.precisions, (order, j, i)) if j < modes else spread(0.0)
+                store(factor, (j, i), fma(strength, prior, load(backwards, (j, i))))
         factorise(factor, projections, 0.0)
         solution = back_substitute(factor, projections, linear if modes else 0)
         for j in range(solution.size):
@@ -82,18 +87,16 @@ def fit_detail(
         total += weights[level]
     for level in range(levels):
         weights[level] /= total
-    return Detail(np.dot(weights, solutions), evidence, weights, factors)
+    return Detail(combine(weights, solutions), evidence, weights, factors)
 
 
 @kernel
 def error_of(gradient: Floats, detail: Detail) -> float:
     """Of a quantity that has this gradient in the unknowns, when all of them are free."""
-    count, variance = gradient.size, 0.0
-    for level in range(detail.shares.size):
-        factor, rest = detail.factors[level], gradient[::-1].copy()
-        for j in range(count):
-            value = rest[j] / factor[j, j]
-            variance += detail.shares[level] * value * value
-            for i in range(j + 1, count):
-                rest[i] -= value * factor[j, i]
+    variance = 0.0
+    for level, share in enumerate(detail.shares):
+        if not share < _UNLIKELY:
+            answers = gradient[::-1].copy()
+            forward_substitute(detail.factors[level], answers)
+            variance += share * dot(answers, answers)
     return math.sqrt(variance)

@@ -1,21 +1,20 @@
 """The normal equations of one exposure. Those of several exposures would simply add."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
-from shapedecon.measurement.fourier import waves
-from shapedecon.measurement.model.spectra import LOG_FLUX, PARAMETERS, Basis, Spectra, U, V, model_spectra
+from shapedecon.jit.elementary import cos_and_sin
+from shapedecon.jit.lanes import LANES, Lanes, fma, load, store
+from shapedecon.jit.matrices import dot, empty_matrix, multiply, product, transposed
+from shapedecon.measurement.drawn import Series, add_drawn
+from shapedecon.measurement.model.spectra import LOG_FLUX, Basis, Spectra, U, V, model_spectra
 from shapedecon.measurement.model.tables import Tables
-from shapedecon.measurement.model.view import View, overlap
-from shapedecon.measurement.stamp import Stamp
-from shapedecon.measurement.whitening import REACH, whiten
+from shapedecon.measurement.model.view import BACK_IMAG, BACK_REAL, DATA_IMAG, DATA_REAL, K_U, K_V, View
 from shapedecon.records import Floats
 
-_STRIP_PIXELS = 4096  # drawn at a time, which bounds the memory
+_EVEN, _ODD = range(2)
 
 
 class Equations(NamedTuple):
@@ -23,125 +22,87 @@ class Equations(NamedTuple):
 
     normal: Floats
     vector: Floats
-    chi2: float  # of the profile
-    pixels: int  # how many were fitted, if the fit was in pixels
+    chi2: float  # of the profile, over the box
 
 
 @kernel
-def equations_at(
-    params: Floats, basis: Basis, stamp: Stamp, view: View, in_pixels: bool, tables: Tables
-) -> Equations:
+def equations_at(params: Floats, basis: Basis, view: View, in_pixels: bool, tables: Tables) -> Equations:
     """`in_pixels` heeds every weight, mask and edge. Otherwise the filled box counts as evenly weighted."""
-    spectra, transfer = model_spectra(params, basis, view.k_u, view.k_v, tables), _moved_psf(params, view)
-    if in_pixels:
-        return _of_pixels(spectra, LOG_FLUX, transfer, stamp, view)
-    return _of_spectrum(spectra, transfer, view)
+    spectra = model_spectra(params, basis, view.cells, tables)
+    columns, (cos, sin) = transposed(spectra.values), _centre_phases(params, view.cells)
+    last = columns.shape[1] - 1  # the residual's place among the scalar products
+    gram = empty_matrix(last + 1, last + 1)
+    if view.hidden or not in_pixels:
+        _set_spectral_products(gram, spectra, columns, cos, sin, view)
+    else:
+        gram.fill(0.0)
+    if in_pixels and view.pixels.rows.size:
+        series = _as_waves(columns, spectra.odd, cos, sin, view)
+        add_drawn(
+            gram, -1.0 / view.variance if view.hidden else 1.0, series, view.waves, view.waves, view.pixels
+        )
+    normal, vector = np.empty((spectra.unknowns, spectra.unknowns)), np.empty(spectra.unknowns)
+    for j in range(spectra.unknowns):
+        vector[j] = gram[j, last]
+        for i in range(j + 1):
+            normal[j, i] = normal[i, j] = gram[i, j]
+    return Equations(normal, vector, gram[last, last])
 
 
 @kernel
-def reduced_chi2(
-    params: Floats, basis: Basis, change: Floats, stamp: Stamp, view: View, tables: Tables
-) -> float:
-    """Of the whole model, over the unmasked pixels of the box."""
-    spectra = model_spectra(params, basis, view.k_u, view.k_v, tables)
-    parts = Spectra(np.zeros((1 + (basis.order > 0), view.k_u.size)), np.zeros(2, np.bool_))
-    parts.odd[1] = True
-    for j in range(LOG_FLUX, change.size):
-        part, amount = parts.values[int(spectra.odd[j])], change[j] + (j == LOG_FLUX)
-        for i in range(part.size):
-            part[i] += amount * spectra.values[j, i]
-    even = _of_pixels(parts, 0, _moved_psf(params, view), stamp, view)
-    gain = 2.0 * even.vector[1] - even.normal[1, 1] if basis.order > 0 else 0.0  # from the odd part
-    return (even.chi2 - gain) / max(even.pixels - PARAMETERS, 1)
+def _centre_phases(params: Floats, cells: Floats) -> tuple[Floats, Floats]:
+    """The cosine and the sine of each wave at the model's centre."""
+    phases = empty_matrix(2, cells.shape[1])
+    for i in range(0, cells.shape[1], LANES):
+        cos, sin = cos_and_sin(fma(params[U], load(cells, (K_U, i)), params[V] * load(cells, (K_V, i))))
+        store(phases, (0, i), cos)
+        store(phases, (1, i), sin)
+    return phases[0], phases[1]
 
 
 @kernel
-def _moved_psf(params: Floats, view: View) -> Complexes:
-    """The spectrum of the PSF at the model's centre."""
-    transfer = np.empty(view.k_u.size, np.complex128)
-    for i in range(transfer.size):
-        phase = view.k_u[i] * params[U] + view.k_v[i] * params[V]
-        transfer[i] = view.transfer[i] * complex(math.cos(phase), -math.sin(phase))
-    return transfer
+def _set_spectral_products(
+    gram: Floats, spectra: Spectra, columns: Floats, cos: Floats, sin: Floats, view: View
+) -> None:
+    """About the model's centre, even modes fit the data's real part and odd ones the rest."""
+    residuals, last = empty_matrix(2, cos.size), len(gram) - 1
+    for i in range(0, cos.size, LANES):
+        real, imaginary = load(view.cells, (DATA_REAL, i)), load(view.cells, (DATA_IMAG, i))
+        profile = load(spectra.values, (LOG_FLUX, i))
+        store(residuals, (_EVEN, i), real * load(cos, i) - fma(imaginary, load(sin, i), profile))
+        store(residuals, (_ODD, i), -1.0 * fma(real, load(sin, i), imaginary * load(cos, i)))
+    multiply(gram, spectra.values, columns, False, 1.0, True)
+    projections = product(residuals, columns)
+    for j in range(spectra.unknowns):
+        for i in range(0, last, LANES):
+            alike = load(spectra.odd, i) if spectra.odd[j] else 1.0 - load(spectra.odd, i)
+            store(gram, (j, i), alike * load(gram, (j, i)))
+        gram[j, last] = projections[_ODD if spectra.odd[j] else _EVEN, j]
+    gram[last, last] = view.beyond + dot(residuals.reshape(residuals.size), residuals.reshape(residuals.size))
 
 
 @kernel
-def _of_spectrum(spectra: Spectra, transfer: Complexes, view: View) -> Equations:
-    """With the phase of `transfer` taken off the data, even modes fit its real part and odd ones the rest."""
-    unknowns, size = spectra.values.shape
-    design, gains = np.empty((unknowns + 2, size)), np.empty(size)
-    real, imaginary = unknowns, unknowns + 1
-    for i in range(size):
-        modulus = math.sqrt(transfer[i].real ** 2 + transfer[i].imag ** 2) + 1e-100
-        turned = view.data[i] * transfer[i].conjugate() * (view.root_weight[i] / modulus)
-        gains[i] = modulus * view.root_weight[i]
-        design[real, i] = turned.real - gains[i] * spectra.values[LOG_FLUX, i]
-        design[imaginary, i] = -turned.imag
-    for j in range(unknowns):
-        for i in range(size):
-            design[j, i] = gains[i] * spectra.values[j, i]
-    gram = np.dot(design, design.T.copy())
-    normal, vector = np.empty((unknowns, unknowns)), np.empty(unknowns)
-    for j in range(unknowns):
-        vector[j] = gram[j, imaginary if spectra.odd[j] else real]
-        for i in range(unknowns):
-            normal[j, i] = gram[j, i] if spectra.odd[i] == spectra.odd[j] else 0.0
-    return Equations(normal, vector, gram[real, real] + gram[imaginary, imaginary], 0)
+def _as_waves(columns: Floats, odd: Floats, cos: Floats, sin: Floats, view: View) -> Series:
+    """The images of the spectra in `columns`. A pair of wavenumbers makes four products of waves."""
+    amplitudes, starts, cells = empty_matrix(2 * len(columns), columns.shape[1]), view.starts, view.cells
+    backs = np.empty(cos.size, np.complex128)
+    for i in range(cos.size):
+        backs[i] = complex(cells[BACK_REAL, i], cells[BACK_IMAG, i]) * complex(cos[i], -sin[i])
+    for wave in range(0, starts.size - 1, 2):
+        for j in range(0, starts[wave + 1] - starts[wave], 2):
+            cell, of_cos, of_sin = starts[wave] // 2 + j, starts[wave] + j, starts[wave + 1] + j
+            for i in range(0, columns.shape[1], LANES):
+                up_real, up_imag = _times(backs[cell], load(columns, (cell, i)), load(odd, i))
+                down_real, down_imag = _times(backs[cell + 1], load(columns, (cell + 1, i)), load(odd, i))
+                store(amplitudes, (of_cos, i), up_real + down_real)
+                store(amplitudes, (of_cos + 1, i), down_imag - up_imag)
+                store(amplitudes, (of_sin, i), -1.0 * (up_imag + down_imag))
+                store(amplitudes, (of_sin + 1, i), down_real - up_real)
+    return Series(amplitudes, starts)
 
 
 @kernel
-def _of_pixels(spectra: Spectra, model: int, transfer: Complexes, stamp: Stamp, view: View) -> Equations:
-    """The residual is the stamp less the image of spectrum number `model`."""
-    (ny, nx), box, unknowns = stamp.data.shape, view.box, len(spectra.values)
-    # The whitening filter works on whole rows, and looks back over some.
-    left, right = (0, nx) if stamp.taps.size else overlap(box.x, box.half, nx)
-    (bottom, top), width, step = overlap(box.y, box.half, ny), right - left, math.pi / box.half
-    amplitudes = _wave_amplitudes(spectra, transfer, view)
-    along_x = waves(width, box.x - left, step, view.nodes)
-    normal, vector, chi2, count = np.zeros((unknowns, unknowns)), np.zeros(unknowns), 0.0, 0
-    rows = max(_STRIP_PIXELS // width, 4 * REACH)
-    for first in range(bottom, top, rows):
-        start, last = max(first - REACH, 0) if stamp.taps.size else first, min(first + rows, top)
-        along_y = waves(last - start, box.y - start, step, view.nodes).T.copy()
-        roots = np.ones((last - start) * width)
-        for y in range(start, last if stamp.root_weight.size else start):
-            for x in range(width):
-                roots[(y - start) * width + x] = stamp.root_weight[y, left + x]
-        design = np.empty((unknowns, roots.size))
-        for j in range(unknowns):
-            image = np.dot(np.dot(along_y, amplitudes[j]), along_x).reshape(roots.size)
-            for i in range(roots.size):
-                design[j, i] = roots[i] * image[i]
-        if stamp.taps.size:
-            design = whiten(stamp.taps, nx, design, start * nx, first * nx)
-        residual = np.empty(design.shape[1])
-        for y in range(first, last):
-            for x in range(width):
-                pixel = (y - first) * width + x
-                residual[pixel] = stamp.white[y, left + x] - design[model, pixel]
-                count += roots[(y - start) * width + x] > 0.0
-        gram, projections = np.dot(design, design.T), np.dot(design, residual)
-        chi2 += np.dot(residual, residual)
-        for j in range(unknowns):
-            vector[j] += projections[j]
-            for i in range(unknowns):
-                normal[j, i] += gram[j, i]
-    return Equations(normal, vector, chi2, count)
-
-
-@kernel
-def _wave_amplitudes(spectra: Spectra, transfer: Complexes, view: View) -> Floats:
-    """Each unknown's image as [unknown, wave along y, wave along x], in the order of `waves`."""
-    nodes, unit = view.nodes, 0.5 / view.box.half**2
-    amplitudes = np.zeros((len(spectra.values), 2 * nodes, 2 * nodes))
-    for i in range(transfer.size):
-        row, u = divmod(view.cells[i], nodes)
-        v, sign = (row - nodes, 1.0) if row >= nodes else (nodes - 1 - row, -1.0)
-        for j in range(len(amplitudes)):
-            value = transfer[i] * (unit * spectra.values[j, i])
-            real, imaginary = (value.imag, -value.real) if spectra.odd[j] else (value.real, value.imag)
-            amplitudes[j, v, u] += real
-            amplitudes[j, v, nodes + u] -= imaginary
-            amplitudes[j, nodes + v, u] -= sign * imaginary
-            amplitudes[j, nodes + v, nodes + u] -= sign * real
-    return amplitudes
+def _times(factor: complex, values: Lanes, odd: Lanes) -> tuple[Lanes, Lanes]:
+    """The real and the imaginary part of `factor` times a spectrum, which is -i `values` where it is odd."""
+    real, imaginary = values - odd * values, odd * values
+    return fma(factor.real, real, factor.imag * imaginary), fma(factor.imag, real, -factor.real * imaginary)

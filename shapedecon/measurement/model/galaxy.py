@@ -7,13 +7,14 @@ import numpy as np
 
 from shapedecon.flags import ModelFlag
 from shapedecon.jit import kernel
+from shapedecon.jit.borrowing import borrowed
+from shapedecon.jit.matrices import dot, overlaps
 from shapedecon.measurement.frame import Frame, to_pixels
-from shapedecon.measurement.linalg import identity
 from shapedecon.measurement.locate import Source
 from shapedecon.measurement.model.detail import detail_basis, error_of, fit_detail
-from shapedecon.measurement.model.equations import equations_at, reduced_chi2
+from shapedecon.measurement.model.equations import equations_at
 from shapedecon.measurement.model.positivity import make_positive
-from shapedecon.measurement.model.profile import Belief, Profile, fit_profile, scan_concentration
+from shapedecon.measurement.model.profile import Belief, Profile, fit_profile, penalty, scan_concentration
 from shapedecon.measurement.model.spectra import (
     CONCENTRATION,
     ETA1,
@@ -53,6 +54,7 @@ def fit_model(
     row: Any,
 ) -> None:
     """`prior` is one of `prior_records`."""
+    stamp, psf, tables = borrowed((stamp, psf, tables))
     row.MODEL_STAMP[0], row.MODEL_STAMP[1] = stamp.data.shape
     from_sky, psf_size = _sky_to_pixels(frame), math.sqrt(0.5 * (psf.moments[0] + psf.moments[2]))
     belief = _belief(source, from_sky, prior)
@@ -62,21 +64,29 @@ def fit_model(
         row.MODEL_FLAGS = _NOT_CONVERGED
         return
 
-    basis, equations = detail_basis(params, source.snr, psf_size), profile.equations
-    smooth = fit_detail(equations, NO_DETAIL.order, params, belief, prior.detail, tables)
-    write_shape(params, smooth, row)
-    # Fainter galaxies, whose detail cannot be seen either, would teach their bin too flat a profile.
-    if prior.learning and basis.order >= 0:
-        error = error_of(identity(PARAMETERS)[CONCENTRATION], smooth)
-        scan_concentration(params, error, belief, source.size, stamp, view, tables, row)
+    basis, series = detail_basis(params, source.snr, psf_size), profile_series(params[CONCENTRATION], tables)
+    detail = fit_detail(profile.equations, NO_DETAIL.order, params, belief, prior.detail, tables)
+    write_shape(params, detail, row)
+    chi2 = profile.cost - penalty(params, belief)
+    if view.even and view.pixels.rows.size:
+        chi2 = equations_at(params, NO_DETAIL, view, True, tables).chi2 * (
+            view.dilution if view.hidden else 1.0
+        )
     if basis.order >= 0:
-        equations = equations_at(params, basis, stamp, view, not view.even, tables)
-    detail = fit_detail(equations, basis.order, params, belief, prior.detail, tables)
-    series = profile_series(params[CONCENTRATION], tables)
-    if basis.order >= 0:
+        # Fainter galaxies, whose detail cannot be seen either, would teach their bin too flat a profile.
+        if prior.learning:
+            gradient = np.zeros(PARAMETERS)
+            gradient[CONCENTRATION] = 1.0
+            scan_concentration(params, error_of(gradient, detail), belief, source.size, view, tables, row)
+        equations = equations_at(params, basis, view, not view.even, tables)
+        detail = fit_detail(equations, basis.order, params, belief, prior.detail, tables)
         make_positive(detail, series[PROFILE], basis.scale, tables)
+        chi2 = chi2 if view.even and view.pixels.rows.size else equations.chi2
+        chi2 += dot(overlaps(equations.normal, detail.change), detail.change) - 2.0 * dot(
+            equations.vector, detail.change
+        )
     row.MODEL_FLAGS = write_light(params, series, detail, basis.scale, stamp.noise, tables, row)
-    row.MODEL_CHI2 = reduced_chi2(params, basis, detail.change, stamp, view, tables)
+    row.MODEL_CHI2 = max(chi2, 0.0) / max(view.good - PARAMETERS, 1)
     row.MODEL_FLAGS |= write_place(params, from_sky, view.box, source, row)
 
 
@@ -102,13 +112,13 @@ def _fit_in_box(
     while True:
         half = max(math.ceil(min(1.15 * reach, margin if reach <= margin else widest)), _SMALLEST_BOX)
         view = make_view(stamp, source, psf, from_sky, correlation, Box(x, y, half), highest)
-        profile = fit_profile(params, belief, source.size, stamp, view, False, tables)
+        profile = fit_profile(params, belief, source.size, view, False, tables)
         params = profile.params
         reach = _reach(params, 0.0, psf_size, source.snr)
         if not (profile.converged and half < min(reach, widest)):
             break
     if not view.even:
-        profile = fit_profile(params, belief, source.size, stamp, view, True, tables)
+        profile = fit_profile(params, belief, source.size, view, True, tables)
     return profile, view
 
 

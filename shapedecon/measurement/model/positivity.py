@@ -4,14 +4,18 @@ import numpy as np
 
 from shapedecon.algebra.laguerre import ladder_brightness
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES, fma, load, store
+from shapedecon.jit.matrices import combine, dot, empty_matrix, multiply, overlaps
 from shapedecon.measurement.linalg import invert_upper
 from shapedecon.measurement.model.detail import Detail
 from shapedecon.measurement.model.spectra import LOG_FLUX, PARAMETERS
 from shapedecon.measurement.model.tables import DETAIL_SCALE, SMALLEST_SCALE, Tables
-from shapedecon.records import Floats
+from shapedecon.records import Floats, Table
 
 _SLACK = 3e-4  # how far below 0 the brightness may lie; the centre of an exponential disc has 0.45
-_SWEEPS = 20
+_ROUNDS, _SWEEPS = 5, 4  # each round looks for negative points, and then sweeps over all that were found
+_SETTLED = 0.3 * _SLACK
+_HELD = np.dtype((np.record, [("point", "i8"), ("push", "f8")]))
 
 
 @kernel
@@ -21,27 +25,44 @@ def make_positive(detail: Detail, profile: Floats, scale: float, tables: Tables)
     `profile` holds the round coefficients, and `scale` is the detail's. This is Hildreth's method, in the
     metric of the most probable level.
     """
-    change, modes = detail.change, detail.change.size - PARAMETERS
-    brightness = ladder_brightness(SMALLEST_SCALE * DETAIL_SCALE / scale, profile, tables.grid_squares)
-    ripples, lowest = np.dot(change[PARAMETERS:], tables.detail_grid[:modes]), 0.0
-    for point in range(brightness.size):
-        brightness[point] = brightness[point] * (1.0 + change[LOG_FLUX]) + ripples[point]
-        lowest = min(lowest, brightness[point])
-    if not lowest < -_SLACK:
-        return
-    root = invert_upper(detail.factors[np.argmax(detail.shares), :modes, :modes].copy())[::-1].copy()
-    # How each point's brightness answers to independent changes of unit variance.
-    answers = np.dot(tables.detail_grid[:modes].T, root)
-    pushes, shift = np.zeros(brightness.size), np.zeros(modes)
+    coeffs, grid, modes = detail.change[PARAMETERS:], tables.detail_grid, detail.change.size - PARAMETERS
+    smooth = ladder_brightness(SMALLEST_SCALE * DETAIL_SCALE / scale, profile, tables.grid_squares)
+    root = answers = np.empty((0, 0))
+    held, shift, count = np.empty(smooth.size, _HELD), np.zeros(modes), 0
+    is_held = np.zeros(smooth.size, np.bool_)
+    for _ in range(_ROUNDS):
+        brightness, lowest, known = combine(coeffs, grid), 0.0, count
+        for point in range(smooth.size):
+            brightness[point] += smooth[point] * (1.0 + detail.change[LOG_FLUX])
+            lowest = min(lowest, brightness[point])
+            if brightness[point] < 0.0 and not is_held[point]:
+                held[count].point, held[count].push, is_held[point] = point, 0.0, True
+                count += 1
+        if not lowest < -(_SLACK if known == 0 else _SETTLED):
+            return
+        if known == 0:
+            root = invert_upper(detail.factors[np.argmax(detail.shares), :modes])[::-1].copy()
+            answers = empty_matrix(smooth.size, modes)
+        # How each new point's brightness answers to independent changes of unit variance.
+        picked = empty_matrix(count - known, modes)
+        for j in range(known, count):
+            for mode in range(modes):
+                picked[j - known, mode] = grid[mode, held[j].point]
+        multiply(answers[known:count], picked, root, False, 1.0, False)
+        shift.fill(0.0)
+        _sweep(held[:count], brightness, answers, shift)
+        for mode, step in enumerate(overlaps(root, shift)):
+            coeffs[mode] += step
+
+
+@kernel
+def _sweep(held: Table, brightness: Floats, answers: Floats, shift: Floats) -> None:
+    """Push each held point up to 0, or let it go as far as it was pushed before."""
     for _ in range(_SWEEPS):
-        current = np.dot(answers, shift)
-        for point in range(brightness.size):
-            if pushes[point] > 0.0 or brightness[point] + current[point] < 0.0:
-                answer = answers[point]
-                missing = -(brightness[point] + np.dot(answer, shift) + _SLACK**2 * pushes[point])
-                push = max(missing / (np.dot(answer, answer) + _SLACK**2), -pushes[point])
-                pushes[point] += push
-                for mode in range(modes):
-                    shift[mode] += push * answer[mode]
-    for mode, step in enumerate(np.dot(root, shift)):
-        change[PARAMETERS + mode] += step
+        for j in range(held.size):
+            missing = -(brightness[held[j].point] + dot(answers[j], shift) + _SLACK**2 * held[j].push)
+            if missing > 0.0 or held[j].push > 0.0:
+                push = max(missing / (dot(answers[j], answers[j]) + _SLACK**2), -held[j].push)
+                held[j].push += push
+                for i in range(0, shift.size, LANES):
+                    store(shift, i, fma(push, load(answers, (j, i)), load(shift, i)))

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import dot
 from shapedecon.measurement.linalg import back_substitute, factorise
 from shapedecon.measurement.model.equations import Equations, equations_at
 from shapedecon.measurement.model.spectra import CONCENTRATION, LOG_FLUX, NO_DETAIL, PARAMETERS, U, V
 from shapedecon.measurement.model.tables import Tables
 from shapedecon.measurement.model.view import View
-from shapedecon.measurement.stamp import Stamp
 from shapedecon.records import Floats
 
 CONCENTRATIONS = np.linspace(-1.4, 1.4, 9)
@@ -34,25 +34,26 @@ class Profile(NamedTuple):
     params: Floats
     equations: Equations  # from just before the last, small step
     converged: bool
-    cost: float  # chi-squared plus the prior's penalty
+    cost: float  # chi-squared plus the prior's penalty, as that step promised them
 
 
 @kernel
 def fit_profile(
-    start: Floats, belief: Belief, size: float, stamp: Stamp, view: View, in_pixels: bool, tables: Tables
+    start: Floats, belief: Belief, size: float, view: View, in_pixels: bool, tables: Tables
 ) -> Profile:
     params, best, step = start.copy(), start.copy(), np.zeros(PARAMETERS)
     lowest, length, gain, tries = math.inf, 1.0, 0.0, 0
     small = _SMALL_GAIN_IN_PIXELS if in_pixels else _SMALL_GAIN
     while True:
-        equations = equations_at(params, NO_DETAIL, stamp, view, in_pixels, tables)
+        equations = equations_at(params, NO_DETAIL, view, in_pixels, tables)
         normal, vector = equations.normal.copy(), equations.vector.copy()
-        cost = equations.chi2 + add_belief(normal, vector, params, belief)
+        cost = equations.chi2 + penalty(params, belief)
+        add_belief(normal, vector, params, belief)
         # Along the last step the cost is nearly a parabola, whose minimum tells how far off that step was.
         ideal = gain * length * length / max(cost - lowest + 2.0 * gain * length, 1e-300) if tries else 1.0
         if cost < lowest:
             factorise(normal, vector, 0.0)
-            step, gain = back_substitute(normal, vector, PARAMETERS), np.dot(vector, vector)
+            step, gain = back_substitute(normal, vector, PARAMETERS), dot(vector, vector)
             lowest, best, length = cost, params.copy(), min(max(ideal, 0.3), 1.0)
             for j in range(PARAMETERS):
                 length = min(length, _LONGEST_STEP * (size if j in (U, V) else 1.0) / abs(step[j]))
@@ -72,7 +73,6 @@ def scan_concentration(
     error: float,
     belief: Belief,
     size: float,
-    stamp: Stamp,
     view: View,
     tables: Tables,
     row: Any,
@@ -88,17 +88,22 @@ def scan_concentration(
         evidence = -0.5 * ((value - params[CONCENTRATION]) / error) ** 2
         if error > _SHARP:
             start[CONCENTRATION] = held.mean[CONCENTRATION] = value
-            evidence = -0.5 * fit_profile(start, held, size, stamp, view, not view.even, tables).cost
+            evidence = -0.5 * fit_profile(start, held, size, view, not view.even, tables).cost
         row.concentration_evidence[node] = evidence
 
 
 @kernel
-def add_belief(normal: Floats, vector: Floats, params: Floats, belief: Belief) -> float:
-    """Add the prior to normal equations at `params`, and return what it adds to chi-squared."""
-    penalty = 0.0
+def add_belief(normal: Floats, vector: Floats, params: Floats, belief: Belief) -> None:
+    """Add the prior to normal equations at `params`."""
     for j in range(PARAMETERS):
-        offset = params[j] - belief.mean[j]
         normal[j, j] += belief.precision[j]
-        vector[j] -= belief.precision[j] * offset
-        penalty += belief.precision[j] * offset * offset
-    return penalty
+        vector[j] -= belief.precision[j] * (params[j] - belief.mean[j])
+
+
+@kernel
+def penalty(params: Floats, belief: Belief) -> float:
+    """What the prior adds to chi-squared."""
+    added = 0.0
+    for j in range(PARAMETERS):
+        added += belief.precision[j] * (params[j] - belief.mean[j]) ** 2
+    return added

@@ -4,12 +4,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from shapedecon.algebra.basis import modes_up_to, sample_basis
 from shapedecon.algebra.laguerre import ladder_spectra
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES, fma, load, spread, store
+from shapedecon.jit.matrices import empty_matrix, product, whole_lanes
 from shapedecon.measurement.model.tables import SMALLEST_SCALE, Tables
+from shapedecon.measurement.model.view import GAIN, K_U, K_V
 from shapedecon.records import Floats
 
 # The parameters of the profile. (ETA1, ETA2) has the modulus ln(a / b), and (U, V) is the centre on the sky,
@@ -29,41 +31,54 @@ NO_DETAIL = Basis(-1, 1.0)
 
 
 class Spectra(NamedTuple):
-    """About the model's centre: its derivatives by each parameter, then the modes of the detail."""
+    """About the model's centre, times `GAIN`: its derivatives by each parameter, then the modes of the detail.
 
-    values: Floats  # [unknown, wavenumber]; that of LOG_FLUX is also the profile itself
-    odd: NDArray[np.bool_]  # the spectrum is -i times the values
+    That of LOG_FLUX is also the profile itself. Zeros fill the last lanes, which end with minus the profile.
+    """
+
+    values: Floats  # [unknown, wavenumber]
+    odd: Floats  # 1 where the spectrum is -i times the values, else 0
+    unknowns: int
 
 
 @kernel
-def model_spectra(params: Floats, basis: Basis, k_u: Floats, k_v: Floats, tables: Tables) -> Spectra:
-    """The detail's coefficients are in units of the profile's flux."""
-    values = np.empty((PARAMETERS + modes_up_to(basis.order), k_u.size))
-    odd = np.zeros(len(values), np.bool_)
-    odd[U] = odd[V] = True
+def model_spectra(params: Floats, basis: Basis, cells: Floats, tables: Tables) -> Spectra:
+    """At the `cells` of a view. The detail's coefficients are in units of the profile's flux."""
+    unknowns, size = PARAMETERS + modes_up_to(basis.order), cells.shape[1]
+    values, squares = empty_matrix(whole_lanes(unknowns + 1), size), np.empty(size)
+    odd = np.zeros(len(values))
+    odd[U] = odd[V] = 1.0
     flux, area = math.exp(params[LOG_FLUX]), math.exp(2.0 * params[LOG_RADIUS])
     eta1, eta2 = params[ETA1], params[ETA2]
     eta = max(math.hypot(eta1, eta2), 1e-4)
     cosh, sinhc = area * math.cosh(eta), area * math.sinh(eta) / eta
-    bend, squares = (cosh - sinhc) / (eta * eta), np.empty(k_u.size)
-    for i in range(k_u.size):
-        uu, vv, cross = k_u[i] * k_u[i], k_v[i] * k_v[i], 2.0 * k_u[i] * k_v[i]
-        aligned = eta1 * (uu - vv) + eta2 * cross
-        squares[i] = cosh * (uu + vv) + sinhc * aligned
-        common = sinhc * (uu + vv) + bend * aligned
-        values[ETA1, i], values[ETA2, i] = eta1 * common + sinhc * (uu - vv), eta2 * common + sinhc * cross
+    bend = (cosh - sinhc) / (eta * eta)
+    for i in range(0, size, LANES):
+        k_u, k_v = load(cells, (K_U, i)), load(cells, (K_V, i))
+        both, plus, cross = k_u * k_u + k_v * k_v, k_u * k_u - k_v * k_v, 2.0 * k_u * k_v
+        aligned = eta1 * plus + eta2 * cross
+        common = sinhc * both + bend * aligned
+        store(squares, i, cosh * both + sinhc * aligned)
+        store(values, (ETA1, i), eta1 * common + sinhc * plus)
+        store(values, (ETA2, i), eta2 * common + sinhc * cross)
     series = profile_series(params[CONCENTRATION], tables)
-    curves = np.dot(series, ladder_spectra(SMALLEST_SCALE, series.shape[1], squares))
-    for i in range(k_u.size):
-        profile, slope = flux * curves[PROFILE, i], flux * curves[_SLOPE, i]
-        values[LOG_FLUX, i], values[CONCENTRATION, i] = profile, flux * curves[STEEPENING, i]
-        values[LOG_RADIUS, i] = 2.0 * squares[i] * slope
-        values[ETA1, i] *= slope
-        values[ETA2, i] *= slope
-        values[U, i], values[V, i] = k_u[i] * profile, k_v[i] * profile
+    curves = product(series, ladder_spectra(SMALLEST_SCALE, series.shape[1], squares))
+    for i in range(0, size, LANES):
+        gain = flux * load(cells, (GAIN, i))
+        profile, slope = gain * load(curves, (PROFILE, i)), gain * load(curves, (_SLOPE, i))
+        store(values, (CONCENTRATION, i), gain * load(curves, (STEEPENING, i)))
+        store(values, (LOG_RADIUS, i), 2.0 * slope * load(squares, i))
+        store(values, (ETA1, i), slope * load(values, (ETA1, i)))
+        store(values, (ETA2, i), slope * load(values, (ETA2, i)))
+        store(values, (U, i), profile * load(cells, (K_U, i)))
+        store(values, (V, i), profile * load(cells, (K_V, i)))
+        store(values, (LOG_FLUX, i), profile)
+        for spare in range(unknowns, len(values) - 1):
+            store(values, (spare, i), 0.0)
+        store(values, (len(values) - 1, i), -1.0 * profile)
     if basis.order >= 0:
-        _detail_spectra(ellipse_axes(params), basis, k_u, k_v, flux, values[PARAMETERS:], odd[PARAMETERS:])
-    return Spectra(values, odd)
+        _detail_spectra(ellipse_axes(params), basis, cells, flux, values[PARAMETERS:], odd[PARAMETERS:])
+    return Spectra(values, odd, unknowns)
 
 
 PROFILE, STEEPENING, _SLOPE = range(3)
@@ -72,14 +87,16 @@ PROFILE, STEEPENING, _SLOPE = range(3)
 @kernel
 def profile_series(concentration: float, tables: Tables) -> Floats:
     """The round coefficients of the profile, and of its derivatives by the concentration and by k²."""
-    place, series = math.tanh(concentration), np.zeros((3, tables.profiles.shape[1]))
-    power, derivative = 1.0, 0.0
-    for degree in range(len(tables.profiles)):
-        for p in range(series.shape[1]):
-            series[PROFILE, p] += power * tables.profiles[degree, p]
-            series[STEEPENING, p] += derivative * tables.profiles[degree, p]
-            series[_SLOPE, p] += power * tables.slopes[degree, p]
-        power, derivative = power * place, (degree + 1) * power * (1.0 - place * place)
+    place, series = math.tanh(concentration), np.empty((3, tables.profiles.shape[1]))
+    for p in range(0, series.shape[1], LANES):
+        profile = derivative = slope = spread(0.0)
+        for degree in range(len(tables.profiles) - 1, -1, -1):
+            derivative = fma(derivative, place, profile)
+            profile = fma(profile, place, load(tables.profiles, (degree, p)))
+            slope = fma(slope, place, load(tables.slopes, (degree, p)))
+        store(series, (PROFILE, p), profile)
+        store(series, (STEEPENING, p), (1.0 - place * place) * derivative)
+        store(series, (_SLOPE, p), slope)
     return series
 
 
@@ -101,18 +118,21 @@ def ellipse_axes(params: Floats) -> Floats:
 
 @kernel
 def _detail_spectra(
-    axes: Floats, basis: Basis, k_u: Floats, k_v: Floats, flux: float, values: Floats, odd: NDArray[np.bool_]
+    axes: Floats, basis: Basis, cells: Floats, flux: float, values: Floats, odd: Floats
 ) -> None:
     """Fill `values` and `odd` for the Cartesian modes in the ellipse of `axes`, each times `flux`."""
-    order, first, second = basis.order, np.empty(k_u.size), np.empty(k_u.size)
-    for i in range(k_u.size):
-        first[i] = basis.scale * (axes[0, 0] * k_u[i] + axes[1, 0] * k_v[i])
-        second[i] = basis.scale * (axes[0, 1] * k_u[i] + axes[1, 1] * k_v[i])
-    along_first, along_second, mode = sample_basis(order, first, 1.0), sample_basis(order, second, 1.0), 0
+    order, mode, sheared = basis.order, 0, product(axes, cells[K_U : K_V + 1])
+    first, second = (
+        sample_basis(order, sheared[0], 1.0 / basis.scale),
+        sample_basis(order, sheared[1], 1.0 / basis.scale),
+    )
     for n in range(order + 1):
-        factor = 2.0 * math.pi * flux * (1 - (n & 2))  # a mode is its own transform, times (-i)^n
+        factor = (
+            2.0 * math.pi * flux * (1 - (n & 2)) / basis.scale
+        )  # a mode is its own transform, times (-i)^n
         for n2 in range(n + 1):
             odd[mode] = n & 1
-            for i in range(k_u.size):
-                values[mode, i] = factor * along_first[n - n2, i] * along_second[n2, i]
+            for i in range(0, cells.shape[1], LANES):
+                gain = factor * load(cells, (GAIN, i))
+                store(values, (mode, i), gain * load(first, (n - n2, i)) * load(second, (n2, i)))
             mode += 1

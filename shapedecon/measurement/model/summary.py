@@ -7,6 +7,7 @@ import numpy as np
 
 from shapedecon.flags import ModelFlag
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import dot, product
 from shapedecon.measurement.locate import Source
 from shapedecon.measurement.model.detail import Detail, error_of
 from shapedecon.measurement.model.spectra import (
@@ -53,15 +54,21 @@ def write_light(
     """The flux, the half-light radius and the coefficients. Returns flags."""
     change = detail.change
     totals = _light_within(len(tables.profile_light) - 1, series, change.size, scale, tables)
-    total = totals[LOG_FLUX] + np.dot(totals, change)
-    # The light within the nearest tabulated radii, less half of the total, each unknown's and the model's.
-    ring, inner, outer, below, above = 0, totals, totals, 0.0, -0.5 * total
+    total = totals[LOG_FLUX] + dot(totals, change)
+    # The first tabulated radius that holds half of it; and by how much that and the one before miss the half.
+    ring, below, above = 0, 0.0, -0.5 * total
     while above < 0.0 and ring < len(tables.profile_light) - 2:
         ring += 1
-        inner, outer, below = outer, _light_within(ring, series, change.size, scale, tables), above
-        above = outer[LOG_FLUX] + np.dot(outer, change) - 0.5 * total
+        first, second, share = _detail_rings(ring, scale, tables)
+        below, above = (
+            above,
+            (1.0 + change[LOG_FLUX]) * dot(tables.profile_light[ring], series[PROFILE]) - 0.5 * total,
+        )
+        above += (1.0 - share) * dot(first, change[PARAMETERS:]) + share * dot(second, change[PARAMETERS:])
     if not (ring > 1 and above >= 0.0):
         return _BAD_FLUX
+    inner = _light_within(ring - 1, series, change.size, scale, tables)
+    outer = _light_within(ring, series, change.size, scale, tables)
     share = below / (below - above)
     radius, gradient = ring - 1 + share, np.empty(change.size)
     for j in range(change.size):
@@ -86,7 +93,7 @@ def write_light(
 def write_place(params: Floats, from_sky: Floats, box: Box, source: Source, row: Any) -> int:
     """The centre and the ellipse in the stamp's pixels. Returns flags."""
     ny, nx = float(row.MODEL_STAMP[0]), float(row.MODEL_STAMP[1])
-    axes = np.dot(from_sky, ellipse_axes(params))
+    axes = product(from_sky, ellipse_axes(params))
     for i in range(4):
         row.MODEL_AXES[i] = axes[i // 2, i % 2]
     x = box.x + from_sky[0, 0] * params[U] + from_sky[0, 1] * params[V]
@@ -102,12 +109,17 @@ def write_place(params: Floats, from_sky: Floats, box: Box, source: Source, row:
 def _light_within(ring: int, series: Floats, unknowns: int, scale: float, tables: Tables) -> Floats:
     """What a unit of each unknown adds to the light within a tabulated radius of the ellipse."""
     light = np.zeros(unknowns)
-    for p in range(series.shape[1]):
-        light[LOG_FLUX] += tables.profile_light[ring, p] * series[PROFILE, p]
-        light[CONCENTRATION] += tables.profile_light[ring, p] * series[STEEPENING, p]
+    light[LOG_FLUX] = dot(tables.profile_light[ring], series[PROFILE])
+    light[CONCENTRATION] = dot(tables.profile_light[ring], series[STEEPENING])
+    inner, outer, share = _detail_rings(ring, scale, tables)
+    for mode in range(unknowns - PARAMETERS):
+        light[PARAMETERS + mode] = inner[mode] + share * (outer[mode] - inner[mode])
+    return light
+
+
+@kernel
+def _detail_rings(ring: int, scale: float, tables: Tables) -> tuple[Floats, Floats, float]:
+    """The two lines of the detail's table that lie around that radius at this scale, and the outer one's share."""
     last = len(tables.detail_light) - 1
     place = ring * DETAIL_SCALE / scale if ring < last else last
-    inner, outer = tables.detail_light[int(place)], tables.detail_light[min(int(place) + 1, last)]
-    for mode in range(unknowns - PARAMETERS):
-        light[PARAMETERS + mode] = inner[mode] + (place - int(place)) * (outer[mode] - inner[mode])
-    return light
+    return tables.detail_light[int(place)], tables.detail_light[min(int(place) + 1, last)], place - int(place)

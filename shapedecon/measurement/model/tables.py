@@ -30,7 +30,7 @@ _CLUMPS = ((0.1, 1.0), (0.3, 0.15), (1.0, 0.03))  # its correlation: Gaussians' 
 class Tables(NamedTuple):
     profiles: Floats  # [power of tanh(concentration), round mode]: the spectrum of unit flux
     slopes: Floats  # the same for its derivative with respect to the squared wavenumber
-    precisions: Floats  # [order, mode, mode]: inverse covariance of the detail up to that order
+    precisions: Floats  # [order, mode, mode]: inverse covariance of the detail up to that order, reversed
     profile_light: Floats  # [radius, round mode]: flux within each multiple of RADIUS_STEP
     detail_light: Floats  # [radius, mode]
     grid_squares: Floats  # the squared radii of a grid of points that resolves the detail
@@ -46,7 +46,7 @@ def model_tables() -> Tables:
     precisions = np.zeros((MODEL_DETAIL_ORDER + 1, *covariance.shape))
     for order, precision in enumerate(precisions):
         block = np.s_[: mode_count(order), : mode_count(order)]
-        precision[block] = np.linalg.inv(covariance[block])
+        precision[block] = np.linalg.inv(covariance[block])[::-1, ::-1]
     slopes = profiles @ slope_matrix(PROFILE_SCALES)
     return Tables(profiles, slopes, precisions, *_enclosed_light(), *_detail_grid())
 

@@ -1,4 +1,4 @@
-"""One exposure of a galaxy: its spectrum and its PSF's, on a grid that suits the galaxy."""
+"""One exposure of a galaxy: its spectrum and its PSF's, on a grid that suits the galaxy, and its pixels."""
 
 import math
 from typing import NamedTuple
@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from shapedecon.algebra.basis import pixel_basis
-from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
-from shapedecon.measurement.fourier import HALF_BOX, transform
+from shapedecon.jit.lanes import LANES, fma, load, spread, total
+from shapedecon.jit.matrices import dot, empty_matrix
+from shapedecon.measurement.drawn import Patch, Pixels, area, hidden_pixels, weighted_pixels, within
+from shapedecon.measurement.fourier import HALF_BOX, transform, waves
 from shapedecon.measurement.frame import PIXEL_FRAME
-from shapedecon.measurement.locate import Source
+from shapedecon.measurement.locate import Source, missing_shares
 from shapedecon.measurement.psf_table import PsfImage
-from shapedecon.measurement.stamp import Stamp
+from shapedecon.measurement.stamp import CORRELATED, FEW_MASKED, Stamp
 from shapedecon.records import Floats, Integers
 
 _FEWEST_NODES, _MOST_NODES = 4, 64  # along one axis
@@ -20,6 +22,10 @@ _LOWEST_POWER = 0.01  # of the noise's variance
 _EVEN = 0.04  # weights that differ by less count as equal
 _FAINT = 40.0  # below this S/N, so do those that differ little under the object
 _WIDER, _WINGS = 1.2, 3.0  # in the object's sizes: the Gaussians under which they are judged
+
+# What a view holds for each wavenumber: its place on the sky; the modulus of the PSF's spectrum and the filled
+# box's spectrum without the PSF's phase, both in units of the noise; and what turns those back into a wave.
+K_U, K_V, GAIN, DATA_REAL, DATA_IMAG, BACK_REAL, BACK_IMAG = range(7)
 
 
 class Box(NamedTuple):
@@ -32,14 +38,16 @@ class Box(NamedTuple):
 
 class View(NamedTuple):
     box: Box
-    nodes: int  # of the grid, along x
-    cells: Integers  # of each wavenumber that is used, in the flattened grid
-    k_u: Floats  # those wavenumbers on the sky
-    k_v: Floats
-    transfer: Complexes  # the PSF's spectrum, for unit flux
-    data: Complexes  # the filled stamp's, about the box's middle
-    root_weight: Floats  # one over the rms of its real or imaginary part
+    cells: Floats  # [K_U and the others, wavenumber]: by rising k_x, then in pairs of rising +k_y and -k_y
+    starts: Integers  # of a `Series` of the waves
+    waves: Floats  # [pixel of the box, wave]: the cosine and the sine of each rising wavenumber
+    variance: float  # of a pixel under the object, times `dilution`
+    dilution: float  # above 1 if the spectrum counts the fill of thin masks as data
     even: bool  # weights, masks and the stamp's edges matter so little that the spectrum tells all
+    pixels: Pixels  # all that hold data; or, if `hidden`, those that the spectrum should not have counted
+    hidden: bool
+    good: int  # how many hold data
+    beyond: float  # the filled box's chi-squared at the wavenumbers that are left out
 
 
 @kernel
@@ -56,84 +64,115 @@ def make_view(
     step, scale = math.pi / box.half, box.half / HALF_BOX
     resolved = min(int(box.half / max(psf.sampling, 1.0)), _MOST_NODES)
     nodes = max(min(math.ceil(highest / step), resolved), _FEWEST_NODES)
-    filled = _plainly_filled(stamp) if stamp.filler.masked.size and source.snr < _FAINT else stamp.data
+    is_faint = source.snr < _FAINT
+    filled = _plainly_filled(stamp) if stamp.filler.masked.size and is_faint else stamp.data
     data = transform(filled, box.x, box.y, scale, PIXEL_FRAME, nodes)
     transfer = transform(psf.pixels, psf.x, psf.y, scale / psf.sampling, PIXEL_FRAME, nodes)
-    power, middle = data, float(correlation.shape[0] // 2)
+    power, middle = data, correlation.shape[0] // 2
     if correlation.size:
-        power = transform(correlation, middle, middle, scale, PIXEL_FRAME, nodes)
-    variance, even = _noise_under(stamp, source, box)
-    unit, limit = 1.0 / psf.pixels.sum(), max(highest, _FEWEST_NODES * step) ** 2
+        power = transform(correlation, float(middle), float(middle), scale, PIXEL_FRAME, nodes)
+    left, bottom = math.ceil(box.x) - box.half, math.ceil(box.y) - box.half
+    patch = Patch(left, left + 2 * box.half, bottom, bottom + 2 * box.half)
+    variance, loss, equal = _variance_under(stamp, source, within(stamp, patch))
+    pixels, hidden, good = _choose_pixels(stamp, filled, patch, equal)
+    even, dilution = hidden and pixels.rows.size == 0, 1.0
+    if is_faint and not even:
+        # Equal weights lose some precision. The zeros in wide masks and beyond the stamp also lose light.
+        lost, thin = missing_shares(stamp, source, _WIDER * source.size)
+        lost_wings, _ = missing_shares(stamp, source, _WINGS * source.size)
+        even = (loss + thin + 10.0 * lost + 0.5 * lost_wings) * source.snr < 1.0
+        dilution += thin * even
 
-    size, used = 2 * nodes * nodes, 0
-    cells, k_u, k_v, roots = np.empty(size, np.int64), np.empty(size), np.empty(size), np.empty(size)
-    psf_values, values = np.empty(size, np.complex128), np.empty(size, np.complex128)
-    for row in range(2 * nodes):
-        for column in range(nodes):
-            k_x, k_y = step * (column + 0.5), step * (row - nodes + 0.5)
-            if k_x * k_x + k_y * k_y < limit:
-                cells[used] = row * nodes + column
-                k_u[used] = k_x * from_sky[0, 0] + k_y * from_sky[1, 0]
-                k_v[used] = k_x * from_sky[0, 1] + k_y * from_sky[1, 1]
-                psf_values[used], values[used] = transfer[row, column] * unit, data[row, column]
-                noise = 1.0
-                if correlation.size:
-                    noise = max(
-                        power[row, column].real, _LOWEST_POWER * correlation[int(middle), int(middle)]
-                    )
-                roots[used] = 1.0 / (box.half * math.sqrt(2.0 * noise * variance))
-                used += 1
+    starts = _wave_starts(nodes, max(highest / step, _FEWEST_NODES))
+    cells, unit = empty_matrix(BACK_IMAG + 1, starts[-1] // 2), 1.0 / _flux_of(psf.pixels)
+    variance *= dilution
+    root = 1.0 / (box.half * math.sqrt(2.0 * variance))
+    for column in range(nodes):
+        for j in range(starts[2 * column + 1] - starts[2 * column]):
+            row, i = nodes - 1 - j // 2 if j & 1 else nodes + j // 2, starts[2 * column] // 2 + j
+            k_x, k_y, weight = step * (column + 0.5), step * (row - nodes + 0.5), root
+            if correlation.size:
+                weight /= math.sqrt(max(power[row, column].real, _LOWEST_POWER * correlation[middle, middle]))
+            cells[K_U, i] = k_x * from_sky[0, 0] + k_y * from_sky[1, 0]
+            cells[K_V, i] = k_x * from_sky[0, 1] + k_y * from_sky[1, 1]
+            modulus = math.sqrt(transfer[row, column].real ** 2 + transfer[row, column].imag ** 2) + 1e-100
+            phase = transfer[row, column] * (1.0 / modulus)
+            turned, back = (
+                data[row, column] * phase.conjugate() * weight,
+                phase * (0.5 / (box.half**2 * weight)),
+            )
+            cells[GAIN, i], cells[DATA_REAL, i], cells[DATA_IMAG, i] = (
+                modulus * unit * weight,
+                turned.real,
+                turned.imag,
+            )
+            cells[BACK_REAL, i], cells[BACK_IMAG, i] = back.real, back.imag
+    beyond = _squares_in(filled, within(stamp, patch)) / variance
+    beyond -= dot(cells[DATA_REAL], cells[DATA_REAL]) + dot(cells[DATA_IMAG], cells[DATA_IMAG])
     return View(
-        box, nodes, cells[:used], k_u[:used], k_v[:used], psf_values[:used], values[:used], roots[:used], even
+        box,
+        cells,
+        starts,
+        _paired_waves(box.half, nodes),
+        variance,
+        dilution,
+        even,
+        pixels,
+        hidden,
+        good,
+        beyond,
     )
 
 
 @kernel
-def overlap(middle: float, half: int, count: int) -> tuple[int, int]:
-    """The first of `count` pixels that lies in the box, and the one after the last."""
-    return max(math.ceil(middle) - half, 0), min(math.ceil(middle) + half, count)
+def _wave_starts(nodes: int, radius: float) -> Integers:
+    """For the wavenumbers within `radius` steps."""
+    starts = np.zeros(2 * nodes + 1, np.int64)
+    for wave in range(2 * nodes):
+        pairs = math.ceil(math.sqrt(max(radius * radius - (wave // 2 + 0.5) ** 2, 0.0)) - 0.5)
+        starts[wave + 1] = starts[wave] + 2 * min(pairs, nodes)
+    return starts
 
 
 @kernel
-def _noise_under(stamp: Stamp, source: Source, box: Box) -> tuple[float, bool]:
-    """The variance of the pixels under the object, and `View.even`."""
-    ny, nx = stamp.data.shape
-    (left, right), (bottom, top) = overlap(box.x, box.half, nx), overlap(box.y, box.half, ny)
-    inside = right - left == top - bottom == 2 * box.half
-    if inside and stamp.root_weight.size == 0:
-        return 1.0, True
-    width = _WIDER * source.size
-    along_x, along_y = pixel_basis(0, nx, source.x, width)[0], pixel_basis(0, ny, source.y, width)[0]
-    seen = weights = variances = lowest = highest = 0.0
-    for y in range(bottom, top):
-        for x in range(left, right):
-            weight, share = (
-                stamp.root_weight[y, x] ** 2 if stamp.root_weight.size else 1.0,
-                along_x[x] * along_y[y],
+def _paired_waves(half: int, nodes: int) -> Floats:
+    apart, paired = waves(2 * half, half - 0.5, math.pi / half, nodes), empty_matrix(2 * half, 2 * nodes)
+    for pixel in range(2 * half):
+        for node in range(nodes):
+            paired[pixel, 2 * node], paired[pixel, 2 * node + 1] = (
+                apart[node, pixel],
+                apart[nodes + node, pixel],
             )
-            lowest, highest = min(lowest, weight) if x > left or y > bottom else weight, max(highest, weight)
+    return paired
+
+
+@kernel
+def _choose_pixels(stamp: Stamp, filled: Floats, patch: Patch, equal: bool) -> tuple[Pixels, bool, int]:
+    """`View.pixels`, `View.hidden` and `View.good`. Of the hidden and the good pixels, the fewer are drawn."""
+    if equal:
+        pixels = hidden_pixels(stamp, filled, patch)
+        if 2 * pixels.starts[-1] < area(patch):
+            return pixels, True, area(patch) - pixels.starts[-1]
+    pixels = weighted_pixels(stamp, patch)
+    return pixels, False, pixels.starts[-1]
+
+
+@kernel
+def _variance_under(stamp: Stamp, source: Source, patch: Patch) -> tuple[float, float, bool]:
+    """The mean variance under the object; the share that equal weights add to it; and whether they are equal."""
+    if stamp.weighting <= FEW_MASKED:
+        return 1.0, 0.0, True
+    (ny, nx), width = stamp.data.shape, _WIDER * source.size
+    along_x, along_y = pixel_basis(0, nx, source.x, width)[0], pixel_basis(0, ny, source.y, width)[0]
+    seen, weights, variances, lowest, highest = 0.0, 0.0, 0.0, math.inf, 0.0
+    for y in range(patch.bottom, patch.top):
+        for x in range(patch.left, patch.right):
+            weight, share = stamp.root_weight[y, x] ** 2, along_x[x] * along_y[y]
             if weight > 0.0:
                 seen, weights, variances = seen + share, weights + share * weight, variances + share / weight
-    if inside and highest < (1.0 + _EVEN) * lowest:
-        return variances / seen, True
-    # Equal weights lose some precision. The zeros in wide masks and beyond the stamp also lose light.
-    lost, thin = _missing_shares(stamp, source, width)
-    lost_wings = _missing_shares(stamp, source, _WINGS * source.size)[0]
-    loss = weights * variances / (seen * seen) - 1.0 + thin + 10.0 * lost + 0.5 * lost_wings
-    return variances / seen * (1.0 + thin), source.snr < _FAINT and loss * source.snr < 1.0
-
-
-@kernel
-def _missing_shares(stamp: Stamp, source: Source, width: float) -> tuple[float, float]:
-    """The share of a Gaussian that lies in wide masks or beyond the stamp, and its share in thin masks."""
-    ny, nx = stamp.data.shape
-    along_x, along_y = pixel_basis(0, nx, source.x, width)[0], pixel_basis(0, ny, source.y, width)[0]
-    unit = 0.5 / (math.sqrt(math.pi) * width)
-    lost, thin = max(1.0 - unit * along_x.sum() * along_y.sum(), 0.0), 0.0
-    for number, pixel in enumerate(stamp.filler.masked):
-        share, in_hole = unit * along_x[pixel % nx] * along_y[pixel // nx], stamp.filler.in_hole[number]
-        lost, thin = lost + share * in_hole, thin + share * (not in_hole)
-    return lost, thin
+                lowest, highest = min(lowest, weight), max(highest, weight)
+    equal = stamp.weighting != CORRELATED and highest < (1.0 + _EVEN) * lowest
+    return variances / seen, weights * variances / (seen * seen) - 1.0, equal
 
 
 @kernel
@@ -144,10 +183,31 @@ def _plainly_filled(stamp: Stamp) -> Floats:
     """
     (ny, nx), data = stamp.data.shape, stamp.data.copy()
     for number, pixel in enumerate(stamp.filler.masked):
-        y, x, total, count = pixel // nx, pixel % nx, 0.0, 0
-        for row in range(max(y - 1, 0), 0 if stamp.filler.in_hole[number] else min(y + 2, ny)):
+        if stamp.filler.in_hole[number]:
+            data.flat[pixel] = 0.0
+            continue
+        y, x, sums, count = pixel // nx, pixel % nx, 0.0, 0
+        for row in range(max(y - 1, 0), min(y + 2, ny)):
             for column in range(max(x - 1, 0), min(x + 2, nx)):
                 weight = (stamp.root_weight[row, column] > 0.0) * (8 if row == y or column == x else 1)
-                total, count = total + weight * stamp.data[row, column], count + weight
-        data[y, x] = total / max(count, 1)
+                sums, count = sums + weight * stamp.data[row, column], count + weight
+        data[y, x] = sums / max(count, 1)
     return data
+
+
+@kernel
+def _squares_in(image: Floats, patch: Patch) -> float:
+    inside, sums = image[:, : patch.right], spread(0.0)
+    for y in range(patch.bottom, patch.top):
+        for x in range(patch.left, patch.right, LANES):
+            sums = fma(load(inside, (y, x)), load(inside, (y, x)), sums)
+    return total(sums)
+
+
+@kernel
+def _flux_of(image: Floats) -> float:
+    sums = spread(0.0)
+    for y in range(len(image)):
+        for x in range(0, image.shape[1], LANES):
+            sums += load(image, (y, x))
+    return total(sums)
