@@ -68,7 +68,7 @@ def field_evidence(number):
     detector = Detector(config, setup_for(Population(2), "detection.enabled=true"))
     image = np.concatenate(list(field.strips()))
     optics = detector.optics(PsfBatch(np.zeros(1, np.int64), images=field.psf_images()), None, FIELD_SIDE)
-    objects, _, peaks = detector.detect(image, np.full(image.shape, noise**-2.0), optics, number, 0, 0)
+    objects, *_, peaks = detector.detect(image, np.full(image.shape, noise**-2.0), optics, number, 0, 0)
     x, y = objects["x"], objects["y"]
     inside = np.maximum(abs(x - FIELD_SIDE / 2), abs(y - FIELD_SIDE / 2)) < FIELD_SIDE / 2 - detector.margin
     return detector.estimator.evidence(

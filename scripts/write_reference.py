@@ -11,7 +11,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from shapedecon.columns import CATALOG_COLUMNS, COEFFICIENT_COLUMNS, Column
+from shapedecon.columns import BAND_COLUMNS, CATALOG_COLUMNS, COEFFICIENT_COLUMNS, Column
 from shapedecon.config.loading import config_keys
 from shapedecon.config.values import declared_keys
 from shapedecon.outputs.catalog_layout import BIT_COLUMNS, HEADER_CARDS, TABLES
@@ -34,7 +34,7 @@ def column_table(columns: Iterable[Column]) -> str:
     rows = [
         (
             f"`{c.name}`",
-            TYPES[c.dtype] + " vector" * (c.name in VECTORS or c.length > 0),
+            TYPES[c.dtype] + (" matrix" if c.by_side else " vector" * (c.name in VECTORS or c.length > 0)),
             c.unit,
             c.description,
         )
@@ -64,7 +64,8 @@ def tables() -> dict[str, str]:
         made[f"{name}s"] = markdown(
             (name, "meaning"), [(f"`{word}`", text) for word, text in meanings.items()]
         )
-    return made | {"CATALOG": column_table(CATALOG_COLUMNS)}
+    of_bands = (column._replace(name=column.name.format("<BAND>")) for column in BAND_COLUMNS)
+    return made | {"CATALOG": column_table(CATALOG_COLUMNS), "bands": column_table(of_bands)}
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """Every column of the catalogue, with its meaning."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,15 @@ class Column(NamedTuple):
     unit: str = ""
     since: int = 1  # the format version that first had it
     length: int = 0  # of a vector that has the same length in every catalogue
+    by_side: bool = False  # it has that vector for each sign of each draw of the added noise
+
+
+class RowLayout(NamedTuple):
+    """What differs between the rows of two catalogues, besides the type of their IDs."""
+
+    order: int  # that the coefficient columns reach
+    sides: int = 2
+    bands: tuple[str, ...] = ()  # of combined exposures
 
 
 # The lengths of the elliptical model's two series.
@@ -43,6 +53,24 @@ _MODEL_COLUMNS = (
     Column("MODEL_PROFILE", "f4", "its round coefficients, over MODEL_FLUX", length=MODEL_ROUND_MODES),
     Column("MODEL_DETAIL", "f4", "its other coefficients, likewise", length=mode_count(MODEL_DETAIL_ORDER)),
     Column("MODEL_DETAIL_SCALE", "f4", "their scale, in radii of the ellipse"),
+)
+
+_SIDE_COLUMNS = (
+    Column("SIDE_E", "f4", "each side's share of CAL_E1 and CAL_E2", length=2),
+    Column("SIDE_R", "f4", "its share of CAL_R11, CAL_R12, CAL_R21 and CAL_R22", length=4),
+    Column("SIDE_SNR", "f4", "its own CAL_SNR, d/dg1 and d/dg2; NaN if it has no peak", length=3),
+    Column("SIDE_SIZE", "f4", "the same for CAL_SIZE", length=3),
+    Column("SIDE_FLUX", "f4", "the same for CAL_FLUX", length=3),
+)
+
+# A catalogue of combined exposures has these for each band, whose name takes the place of the braces.
+BAND_COLUMNS = (
+    Column("FLUX_{}", "f8", "deconvolved flux under the bands' common window", since=4),
+    Column("FLUXERR_{}", "f8", "its error from the sky's noise", since=4),
+    Column("FLUXRESP_{}", "f8", "its derivatives by g1 and g2", since=4, length=2),
+    Column("MAG_{}", "f8", "that flux as a magnitude; NaN without a zero point", "mag", since=4),
+    Column("TOTALFLUX_{}", "f8", "the band's share of the elliptical model's total flux", since=4),
+    Column("SIDE_FLUX_{}", "f4", "each side's own flux, d/dg1 and d/dg2", since=4, length=3, by_side=True),
 )
 
 CATALOG_COLUMNS = (
@@ -89,6 +117,13 @@ CATALOG_COLUMNS = (
     Column("X_IMAGE", "f8", "position on the parent image, 1-based; NaN if unknown", "pixel", since=2),
     Column("Y_IMAGE", "f8", "position on the parent image, 1-based; NaN if unknown", "pixel", since=2),
     *(column._replace(since=3) for column in _MODEL_COLUMNS),
+    Column("CAL_SNR", "f4", "S/N of the deconvolved flux under the window", since=4),
+    Column("CAL_SIZE", "f4", "size under the window: 0 for a star, 2 for a flat sky", since=4),
+    Column("CAL_FLUX", "f8", "flux under the window; for a star, its total flux", since=4),
+    *(column._replace(since=4, by_side=True) for column in _SIDE_COLUMNS),
+    Column("EXPOSURES", "i2", "exposures that show the object and have a PSF", since=4),
+    Column("CAL_EXPOSURES", "i2", "those that went into the calibrated shear", since=4),
+    Column("REFERENCE", "i2", "0-based number of the exposure whose pixels the row speaks of", since=4),
 )
 
 # The table of the stars to which a PSF was fitted.
@@ -108,14 +143,21 @@ STAR_COLUMNS = (
 )
 
 
-def catalog_dtype(order: int, id_dtype: DTypeLike = np.int64, version: int | None = None) -> np.dtype[Any]:
-    """The row type of a catalogue whose coefficient columns reach `order`; by default, the newest."""
-    layout: list[Any] = []
-    for column in (c for c in CATALOG_COLUMNS if version is None or c.since <= version):
-        length = mode_count(order) if column.name in COEFFICIENT_COLUMNS else column.length
-        shape = (length,) if length else ()
-        layout.append((column.name, id_dtype if column.name == "ID" else column.dtype, shape))
-    return np.dtype(layout)
+def catalog_columns(bands: Sequence[str] = ()) -> list[Column]:
+    of_bands = (column._replace(name=column.name.format(band)) for band in bands for column in BAND_COLUMNS)
+    return [*CATALOG_COLUMNS, *of_bands]
+
+
+def catalog_dtype(
+    layout: RowLayout, id_dtype: DTypeLike = np.int64, version: int | None = None
+) -> np.dtype[Any]:
+    """The row type of a catalogue; by default, in the newest format."""
+    fields: list[Any] = []
+    for column in (c for c in catalog_columns(layout.bands) if version is None or c.since <= version):
+        length = mode_count(layout.order) if column.name in COEFFICIENT_COLUMNS else column.length
+        shape = (layout.sides,) * column.by_side + (length,) * (length > 0)
+        fields.append((column.name, id_dtype if column.name == "ID" else column.dtype, shape))
+    return np.dtype(fields)
 
 
 def blank_rows(count: int, dtype: np.dtype[Any]) -> Table:
@@ -125,4 +167,5 @@ def blank_rows(count: int, dtype: np.dtype[Any]) -> Table:
         if name.startswith("NMAX") or dtype[name].base.kind == "f":
             rows[name] = -1 if name.startswith("NMAX") else np.nan
     rows["CAL_FLAGS"], rows["MODEL_FLAGS"] = CalFlag.DISABLED, ModelFlag.DISABLED
+    rows["EXPOSURES"] = rows["CAL_EXPOSURES"] = -1
     return rows

@@ -47,6 +47,11 @@ class CalibrationConfig:
         if any(getattr(self, name) != getattr(CalibrationConfig, name) for name in _CUT_KEYS):
             object.__setattr__(self, "cuts", True)
 
+    @property
+    def sides(self) -> int:
+        """An object is measured once for each sign of each draw of the added noise."""
+        return 2 * self.noise_draws
+
     @classmethod
     def with_implied(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         """The keys that a file or an option gives, and what follows from naming them.

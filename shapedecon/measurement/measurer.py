@@ -8,16 +8,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from shapedecon.algebra.indexing import from_square, mode_count
 from shapedecon.algebra.model import Shapelet
-from shapedecon.columns import CATALOG_COLUMNS, COEFFICIENT_COLUMNS, blank_rows, catalog_dtype
+from shapedecon.columns import CATALOG_COLUMNS, COEFFICIENT_COLUMNS, RowLayout, blank_rows, catalog_dtype
 from shapedecon.config.schema import Config
 from shapedecon.flags import CalFlag, Flag
 from shapedecon.jit.blas import one_blas_thread
 from shapedecon.limits import MAX_GALAXY_ORDER
 from shapedecon.measurement.batch import Inputs, Options, measure_batch
-from shapedecon.measurement.calibration.estimator import store_estimates
 from shapedecon.measurement.calibration.learning import halves_of
 from shapedecon.measurement.calibration.peak_table import PEAK
 from shapedecon.measurement.calibration.shapes import ShapeEstimator
+from shapedecon.measurement.calibration.shears import shear_table, store_shears
 from shapedecon.measurement.deconvolution.order_choice import fit_options
 from shapedecon.measurement.deconvolution.store import empty_store
 from shapedecon.measurement.model.prior import EVIDENCE, Prior, prior_records
@@ -29,8 +29,10 @@ from shapedecon.methods import METHODS
 from shapedecon.records import Floats, Integers, PsfBatch, StampBatch, Table
 
 _NOT_MEASURED = ("ID", "MAG", "RA", "DEC", "TILE", "BIN", "X_IMAGE", "Y_IMAGE", *COEFFICIENT_COLUMNS)
-_MEASURED_NAMES = [c.name for c in CATALOG_COLUMNS if c.name not in _NOT_MEASURED]
-_MEASURED = np.dtype([*((name, catalog_dtype(0)[name]) for name in _MEASURED_NAMES), *EVIDENCE], align=True)
+_MEASURED_NAMES = [c.name for c in CATALOG_COLUMNS if c.name not in _NOT_MEASURED and not c.by_side]
+_MEASURED = np.dtype(
+    [*((name, catalog_dtype(RowLayout(0))[name]) for name in _MEASURED_NAMES), *EVIDENCE], align=True
+)
 _BLANK_ROW = blank_rows(1, _MEASURED)
 
 
@@ -41,7 +43,6 @@ class _Pass(NamedTuple):
     coeffs: Floats
     errors: Floats
     peaks: Table
-    jacobians: Floats
 
 
 class Measurer:
@@ -49,7 +50,7 @@ class Measurer:
 
     def __init__(self, config: Config, setup: Setup) -> None:
         self._setup, self._method = setup, METHODS[config.method]
-        self._store, self._draws = empty_store(), config.calibration.noise_draws
+        self._store, self._sides = empty_store(), config.calibration.sides
         self._fits_model = config.model.enabled
         self.estimator = ShapeEstimator(config.calibration, setup.weights)
         self._options = Options(
@@ -120,26 +121,31 @@ class Measurer:
             calibrate=calibrate and self._options.calibrate and detected is None,
             deconvolve=deconvolve and self._options.deconvolve,
         )
-        measured, coeffs, errors, peaks, jacobians = self._run(
+        measured, coeffs, errors, peaks = self._run(
             stamps, psfs, orders, alpha_max, width_order, options, priors
         )
         if not self._options.deconvolve:
             measured["FLAGS"] = (measured["FLAGS"] if detected is None else 0) | Flag.DISABLED
-        if options.calibrate:
-            store_estimates(self.estimator.estimates(peaks, count), jacobians, measured)
         if detected is not None:
-            measured["CAL_FLAGS"] = detected["flags"] | (0 if self._options.calibrate else CalFlag.DISABLED)
-            store_estimates(_floats(detected["estimate"]), jacobians, measured)
             measured["NOISE"] = np.where(np.isnan(measured["NOISE"]), objects.noise, measured["NOISE"])
         # Only a method that takes its order from the PSF can outgrow the columns.
         measured["FLAGS"][measured["NMAX_F"] > width_order] |= Flag.NO_PSF
 
-        rows = np.zeros(count, catalog_dtype(width_order, objects.ids.dtype))
+        rows = blank_rows(count, catalog_dtype(RowLayout(width_order, self._sides), objects.ids.dtype))
         for name in _MEASURED_NAMES:
             rows[name] = measured[name]
         rows["ID"], rows["MAG"], rows["RA"], rows["DEC"] = objects.ids, objects.mag, objects.ra, objects.dec
         rows["X_IMAGE"], rows["Y_IMAGE"] = objects.image_x, objects.image_y
         rows["COEFFS"], rows["COEFFS_ERR"] = coeffs, errors
+        rows["EXPOSURES"], rows["CAL_EXPOSURES"] = 1, 0
+        if options.calibrate:
+            sides = self.estimator.sides(peaks, count)
+            detected = shear_table(sides, rows["CAL_FLAGS"], rows["EXPOSURES"], np.empty((count, 0)))
+        elif detected is not None and not self._options.calibrate:
+            detected = detected.copy()
+            detected["flags"] |= CalFlag.DISABLED
+        if detected is not None:
+            store_shears(detected, objects.jacobian, (), rows)
         return rows
 
     def _run(
@@ -174,12 +180,12 @@ class Measurer:
         _check_sizes(inputs)
         measured = np.repeat(_BLANK_ROW, count).view((np.record, _MEASURED))
         coeffs, errors = np.full((2, count, mode_count(width_order)), np.nan)
-        peaks = np.zeros((count, 2 * self._draws * options.calibrate), PEAK)
-        peaks["owner"] = np.arange(count)[:, None]
+        peaks = np.zeros((count, self._sides * options.calibrate), PEAK)
+        peaks["owner"], peaks["side"] = np.indices(peaks.shape)
         with one_blas_thread():
             measure_batch(inputs, table, options, self._store, measured, coeffs, errors, peaks)
         peaks["half"] = halves_of(inputs.keys)[:, None]
-        return _Pass(measured, coeffs, errors, peaks.ravel(), inputs.jacobians)
+        return _Pass(measured, coeffs, errors, peaks.ravel())
 
 
 def _floats(values: NDArray[Any]) -> Floats:

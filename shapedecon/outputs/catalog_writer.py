@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from shapedecon.columns import CATALOG_COLUMNS
+from shapedecon.columns import catalog_columns
 from shapedecon.config.paths import PathName
 from shapedecon.limits import MAX_GALAXY_ORDER
 from shapedecon.outputs.atomic import atomic_output
@@ -73,7 +73,7 @@ def write_catalog(
     config = plan.pop("config")
     with atomic_output(path) as temporary, temporary.open("wb") as file:
         write_primary(file, cards)
-        write_table(file, "CATALOG", dtype, tally.counting(blocks), CATALOG_COLUMNS, cards[:5])
+        write_table(file, "CATALOG", dtype, tally.counting(blocks), catalog_columns(choices.bands), cards[:5])
         _write_small(file, "BINS", _bin_rows(choices.bins, model_orders, tally))
         _write_small(file, "INPUTS", _input_rows(provenance))
         files = [(row, *state) for row, piece in enumerate(provenance.pieces) for state in piece.files]

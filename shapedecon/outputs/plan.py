@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from itertools import groupby, pairwise
 from typing import Any, Literal, NamedTuple
 
+from shapedecon.columns import RowLayout
 from shapedecon.config.keys import key
 from shapedecon.config.loading import config_from_dict, config_to_dict
 from shapedecon.config.model import BUILT_IN_DETAIL, BUILT_IN_INDEX, BUILT_IN_SPREAD, INDEX_RANGE
@@ -21,7 +22,7 @@ from shapedecon.errors import InputError
 from shapedecon.limits import MAX_GALAXY_ORDER
 from shapedecon.outputs.atomic import atomic_output
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 OUTCOMES = {
     "converged": "the guess repeated",
@@ -113,6 +114,14 @@ class Choices:
     def unit(self) -> str:
         """What the work on a tile is counted and divided in."""
         return "cells" if self.config.detection.enabled else "objects"
+
+    @property
+    def bands(self) -> tuple[str, ...]:
+        """Empty unless exposures are combined."""
+        return tuple(self.setup.get("combination", {}).get("bands", ()))
+
+    def row_layout(self, order: int) -> RowLayout:
+        return RowLayout(order, self.config.calibration.sides, self.bands)
 
     @property
     def weights(self) -> WeightOrigin:

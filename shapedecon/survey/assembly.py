@@ -25,7 +25,7 @@ def assemble(
 ) -> None:
     """`blocks` gives the rows of each piece. If some IDs are text, all become text."""
     width = max(width or _INTEGER_WIDTH for width in id_widths) if any(id_widths) else 0
-    dtype = stored_dtype(max(model_orders), width)
+    dtype = stored_dtype(provenance.choices.row_layout(max(model_orders)), width)
     duplicates = DuplicateIds()
 
     def numbered() -> Iterator[Table]:

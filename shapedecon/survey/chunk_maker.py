@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from shapedecon.columns import RowLayout
 from shapedecon.errors import InputError
 from shapedecon.measurement.detection.detector import Detector
 from shapedecon.measurement.measurer import Measurer
@@ -64,24 +65,29 @@ class ChunkMaker:
         """NMAX_F of each bin."""
         return [self.measurer.coefficient_order(bin_.order) for bin_ in self.choices.bins]
 
+    @property
+    def layout(self) -> RowLayout:
+        return self.choices.row_layout(max(self.model_orders))
+
     def __call__(self, task: tuple[Piece, Overview | None, Chunk]) -> tuple[int, int]:
         """Write a chunk, and return the width of its IDs and the number of its rows."""
         piece, overview, chunk = task
         _check_unchanged(piece)
-        rows = self.rows(piece, overview, np.arange(chunk.start, chunk.stop), chunk.order)
+        rows = self.rows(piece, overview, np.arange(chunk.start, chunk.stop))
         _check_unchanged(piece)
         chunk.write(rows)
         return id_width(rows.dtype), len(rows)
 
-    def rows(self, piece: Piece, overview: Overview | None, indices: Integers, order: int) -> Table:
+    def rows(self, piece: Piece, overview: Overview | None, indices: Integers) -> Table:
         """The stored rows of some of a tile's objects, or of those in some of its cells."""
-        batches = [self._measure(*batch, order) for batch in self._batches(piece, overview, indices)]
+        layout = self.layout
+        batches = [self._measure(*batch, layout.order) for batch in self._batches(piece, overview, indices)]
         if not batches:
-            return np.empty(0, stored_dtype(order, 0))
+            return np.empty(0, stored_dtype(layout, 0))
         ids = np.concatenate([batch["ID"] for batch in batches])
         if is_text := ids.dtype.kind == "U":
             ids = encode_text(ids.tolist())
-        rows = np.empty(len(ids), stored_dtype(order, ids.itemsize if is_text else 0))
+        rows = np.empty(len(ids), stored_dtype(layout, ids.itemsize if is_text else 0))
         others = list(rows.dtype.names or ())[1:]
         rows["ID"], start = ids, 0
         for batch in batches:
@@ -93,7 +99,7 @@ class ChunkMaker:
         """Compile or load the kernels here, so that workers need not all do so at once."""
         first = np.arange(piece.start, min(piece.start + _WARM_UP_OBJECTS, piece.stop))
         with self.reader, suppress(Exception):  # the worker that gets these rows will report any failure
-            self.rows(piece, overview, first, max(self.model_orders))
+            self.rows(piece, overview, first)
 
     def _batches(
         self, piece: Piece, overview: Overview | None, indices: Integers
@@ -106,7 +112,7 @@ class ChunkMaker:
         needs_stamps = config.deconvolution.enabled or config.model.enabled
         for found in filter(len, image.detect(indices, self.detector)):
             batches = stamp_batches(image, found) if needs_stamps else [bare_batch(image, found)]
-            yield from ((stamps, psfs, some.found) for some, stamps, psfs in batches)
+            yield from ((stamps, psfs, some.shears) for some, stamps, psfs in batches)
 
     def _measure(self, stamps: StampBatch, psfs: PsfBatch, detected: Table | None, order: int) -> Table:
         mags = stamps.objects.mag

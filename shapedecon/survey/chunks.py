@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from shapedecon.columns import catalog_dtype
+from shapedecon.columns import RowLayout, catalog_dtype
 from shapedecon.config.paths import PathName
 from shapedecon.errors import OutputError
 from shapedecon.outputs.atomic import atomic_output, output_error, output_target
@@ -22,9 +22,9 @@ _FORCED = "forced"
 _CHUNK = re.compile(r"(\.tmp-[0-9a-f]+-)?[0-9a-f]+-[0-9]+-[0-9]+\.rows")
 
 
-def stored_dtype(order: int, width: int, version: int | None = None) -> np.dtype[Any]:
+def stored_dtype(layout: RowLayout, width: int, version: int | None = None) -> np.dtype[Any]:
     """A row as FITS stores it. A `width` of 0 stands for integer IDs."""
-    return catalog_dtype(order, f"S{width}" if width else np.int64, version).newbyteorder(">")
+    return catalog_dtype(layout, f"S{width}" if width else np.int64, version).newbyteorder(">")
 
 
 def id_width(dtype: np.dtype[Any]) -> int:
@@ -51,7 +51,7 @@ class Chunk:
     key: str
     start: int
     stop: int
-    order: int  # of the coefficient columns
+    layout: RowLayout
 
     def __len__(self) -> int:
         return self.stop - self.start
@@ -78,7 +78,7 @@ class Chunk:
             return None
         data, trailer = content[:-8], content[-8:].tobytes()
         width = int.from_bytes(trailer[:4])
-        return data.view(stored_dtype(self.order, width)) if trailer == self._crc(data.data, width) else None
+        return data.view(stored_dtype(self.layout, width)) if trailer == self._crc(data.data, width) else None
 
     def _crc(self, data: Any, width: int) -> bytes:
         """The trailer: the width of text IDs, and a CRC over that, the file's name and its data."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass
 from pathlib import Path
 
+from shapedecon.columns import RowLayout
 from shapedecon.errors import ShapedeconError
 from shapedecon.outputs.catalog_layout import Piece
 from shapedecon.survey.chunk_maker import ChunkMaker
@@ -45,10 +46,10 @@ def measure_pieces(
     progress: Progress | None,
 ) -> Measured:
     """Make the chunks that are missing or damaged. `pieces` has the same keys as `failures`."""
-    common, order = rows_digest(maker.choices), max(maker.model_orders)
+    common, layout = rows_digest(maker.choices), maker.layout
     unit, rows_each = maker.choices.unit, _ROWS_A_CELL if maker.choices.config.detection.enabled else 1
     chunks = {
-        index: _chunks_of(piece, folder.path, common, order, rows_each) for index, piece in pieces.items()
+        index: _chunks_of(piece, folder.path, common, layout, rows_each) for index, piece in pieces.items()
     }
     every = [(index, chunk) for index, some in chunks.items() for chunk in some]
     folder.prepare(force)
@@ -89,9 +90,9 @@ def measure_pieces(
     return Measured(chunks, widths, counts, resumed)
 
 
-def _chunks_of(piece: Piece, folder: Path, common: str, order: int, rows_each: int) -> list[Chunk]:
+def _chunks_of(piece: Piece, folder: Path, common: str, layout: RowLayout, rows_each: int) -> list[Chunk]:
     key = digest(common, astuple(piece.tile), piece.files)
     return [
-        Chunk(folder, key, *bounds, order)
+        Chunk(folder, key, *bounds, layout)
         for bounds in chunk_bounds(piece.objects, piece.start, piece.stop, rows_each)
     ]

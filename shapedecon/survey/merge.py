@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from shapedecon.columns import RowLayout
 from shapedecon.config.paths import PathName
 from shapedecon.errors import InputError
 from shapedecon.fits.table import TableHdu
@@ -98,15 +99,15 @@ def _read_part(path: PathName, first: _Part | None) -> _Part:
             raise InputError(path, cause, "Measure all parts with the same software.")
         orders = first.model_orders if first else read_table(file, "BINS")["NMAX_F"].tolist()
         table = file.table("CATALOG")
-        dtype = _row_type(table, max(orders), version_of(file))
+        dtype = _row_type(table, provenance.choices.row_layout(max(orders)), version_of(file))
         if len(table) != sum(piece.rows for piece in provenance.pieces):
             raise table.error("has not the number of rows that HDU INPUTS lists", _MEASURE_AGAIN)
         return _Part(path, provenance, dtype, orders, table.header.text("DATASUM"))
 
 
-def _row_type(table: TableHdu, order: int, version: int) -> np.dtype[Any]:
+def _row_type(table: TableHdu, layout: RowLayout, version: int) -> np.dtype[Any]:
     form = table.header.text("TFORM1")
-    dtype = stored_dtype(order, int(form[:-1] or 1) if form.endswith("A") else 0, version)
+    dtype = stored_dtype(layout, int(form[:-1] or 1) if form.endswith("A") else 0, version)
     if table.names != dtype.names or table.header.integer("NAXIS1") != dtype.itemsize:
         raise table.error("has other columns than this release writes", _MEASURE_AGAIN)
     return dtype

@@ -3,7 +3,7 @@ from dataclasses import astuple
 import numpy as np
 import pytest
 
-from shapedecon.columns import catalog_dtype
+from shapedecon.columns import RowLayout, catalog_dtype
 from shapedecon.errors import InputError
 from shapedecon.shear.mean import mean_shear
 from shapedecon.shear.quantiles import ShearHistogram
@@ -22,7 +22,7 @@ def galaxies(count, seed=0, twins=False, noise=0.01):
     lensed = (source + 2 * SHEAR + SHEAR**2 * source.conj()) / (
         1 + abs(SHEAR) ** 2 + 2 * (SHEAR * source.conj()).real
     )
-    rows = np.zeros(count, catalog_dtype(0))
+    rows = np.zeros(count, catalog_dtype(RowLayout(0)))
     rows["ID"], rows["MAG"] = np.arange(count), rng.uniform(20, 25, count)
     rows["G1"], rows["G2"] = rng.normal([lensed.real / 2, lensed.imag / 2], noise)
     rows["G1_ERR"] = rows["G2_ERR"] = noise

@@ -27,6 +27,7 @@ from shapedecon.records import Floats, Table
 _MARGINS = (3.5, 4.4, 5.2)  # window scales between the centre and the stamp's edge, for each order
 MIN_MARGIN = _MARGINS[0]
 _NEAR_PEAK, _CLEAR_SNR = 0.3, 3.0
+_ROOT_PI = math.sqrt(math.pi)
 _FARTHEST = 1.5  # window scales that the modes can be moved
 _SAME_PLACE = 0.6  # pixels
 _PSF_TOO_WIDE, _EDGE = int(CalFlag.PSF_TOO_WIDE), int(CalFlag.EDGE)
@@ -70,7 +71,7 @@ def find_stamp_peaks(
         noise = draw_noise(stamp, x, y, window, frame, mix(key, np.uint64(draw)), weighting.tuned)
         for side, sign in enumerate((1.0, -1.0)):
             peak: Any = peaks[2 * draw + side]
-            peak.order = order
+            peak.order, peak.unit = order, _ROOT_PI * window.scale * window.flux_noise * stamp.noise
             flux = place_peak(signal, noise, sign / window.flux_noise, 1.0 / len(peaks), peak)
             if peak.share == 0.0 and not flux < max(weighting.snr.high, weighting.gate.snr.high):
                 return _CENTROID
@@ -79,7 +80,7 @@ def find_stamp_peaks(
 
 @kernel
 def place_peak(signal: Floats, noise: AddedNoise, factor: float, share: float, peak: Any) -> float:
-    """Give `peak` its share and its modes, if there is one under `factor` times the noise.
+    """Give `peak` its modes under `factor` times the noise, and its share if they have a peak.
 
     `signal` holds modes [n2, n1] about the fixed origin. Returns the measured flux there.
     """
@@ -89,12 +90,13 @@ def place_peak(signal: Floats, noise: AddedNoise, factor: float, share: float, p
             measured[n2, n1] = signal[n2, n1] + factor * noise.added[n2, n1]
             responsive[n2, n1] = signal[n2, n1] - factor * noise.removed[n2, n1]
     dx, dy = _find_centre(measured)
-    if not math.isnan(dx):
-        peak.share, peak.has_origin, peak.dx, peak.dy = share, True, dx, dy
-        low, high = peak.order + MEASURED_EXTRA, peak.order + RESPONSIVE_EXTRA
-        set_modes(
-            peak, pack(shifted(measured, low, -dx, -dy), low), pack(shifted(responsive, high, -dx, -dy), high)
-        )
+    peak.share, peak.has_origin = share, True
+    if math.isnan(dx):
+        peak.share = dx = dy = 0.0
+    low, high, peak.dx, peak.dy = peak.order + MEASURED_EXTRA, peak.order + RESPONSIVE_EXTRA, dx, dy
+    set_modes(
+        peak, pack(shifted(measured, low, -dx, -dy), low), pack(shifted(responsive, high, -dx, -dy), high)
+    )
     return measured[0, 0]
 
 

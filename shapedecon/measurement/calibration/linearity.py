@@ -12,8 +12,9 @@ import numpy as np
 from shapedecon.algebra.basis import sample_basis
 from shapedecon.algebra.indexing import from_square, mode_count
 from shapedecon.config.calibration import CalibrationConfig
-from shapedecon.measurement.calibration.estimator import WEIGHT, add_estimates
+from shapedecon.measurement.calibration.estimator import NO_BANDS, add_estimates
 from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, PEAK, RESPONSIVE_EXTRA
+from shapedecon.measurement.calibration.shears import blank_sides
 from shapedecon.measurement.calibration.terms import BY_G1, HIGHEST_ORDER, ORDERS, TERM_COUNTS, VALUE
 from shapedecon.measurement.calibration.weight import NO_GATE, OPEN, Weighting
 from shapedecon.records import Floats, Table
@@ -39,7 +40,7 @@ def bend_cost(order: int) -> Floats:
         np.zeros((rings, TERM_COUNTS[-1], 3), complex),
         np.zeros((1, len(ORDERS), TERM_COUNTS[-1])),
     )
-    add_estimates(peaks, weighting, no_weights, np.zeros((rings, WEIGHT + 1)), terms)
+    add_estimates(peaks, NO_BANDS, weighting, no_weights, blank_sides(rings, 1, 0), terms)
     terms = terms[:, : TERM_COUNTS[ORDERS.index(order)]]
     bends = (terms[..., VALUE].real / _SHEAR - terms[..., BY_G1].real) / _SHEAR**2
     return np.asarray(bends.T @ bends / rings)
@@ -54,7 +55,7 @@ def _model_peaks(order: int) -> Table:
         rings += [snr / modes[:, 0].mean() * modes for snr in _SNRS]
     peaks = np.zeros(len(rings) * _TURNS, PEAK)
     peaks["owner"], peaks["share"], peaks["order"] = np.arange(len(peaks)) // _TURNS, 1 / _TURNS, order
-    peaks["responsive"], peaks["has_origin"] = np.concatenate(rings), True
+    peaks["responsive"], peaks["has_origin"], peaks["unit"] = np.concatenate(rings), True, 1.0
     peaks["measured"] = peaks["responsive"][:, : mode_count(HIGHEST_ORDER + MEASURED_EXTRA)]
     return peaks
 

@@ -18,6 +18,8 @@ PEAK = np.dtype(
         np.record,
         [
             ("owner", "i8"),  # the object's row
+            ("side", "i8"),  # the sign and draw of the added noise under which it was found
+            ("unit", "f8"),  # the flux of a star whose mode (0, 0) is 1; 0 if there are no modes
             ("share", "f8"),  # of the object's estimate; 0 for an unused entry
             ("order", "i8"),  # the highest that the PSF, the edges and the masks allow
             ("half", "i8"),  # of the survey: its weights were learned from the other half

@@ -5,8 +5,15 @@ import numpy as np
 from shapedecon.algebra.polar import Complexes
 from shapedecon.config.calibration import CalibrationConfig
 from shapedecon.jit.blas import one_blas_thread
-from shapedecon.measurement.calibration.estimator import WEIGHT, add_estimates
+from shapedecon.measurement.calibration.estimator import (
+    NO_BANDS,
+    QUANTITIES,
+    WEIGHT,
+    BandModes,
+    add_estimates,
+)
 from shapedecon.measurement.calibration.learning import FIXED_WEIGHTS, Evidence, TermWeights
+from shapedecon.measurement.calibration.shears import blank_sides
 from shapedecon.measurement.calibration.terms import TERM_COUNTS
 from shapedecon.measurement.calibration.weight import Gate, weighting_from
 from shapedecon.records import Floats, Integers, Table
@@ -20,11 +27,15 @@ class ShapeEstimator:
         if keys.weights == "fixed" or weights is None:
             weights = FIXED_WEIGHTS
         self.weighting = weighting_from(keys, weights.order, gate)
-        self._coefficients = weights.coefficients()
+        self._coefficients, self._sides = weights.coefficients(), keys.sides
+
+    def sides(self, peaks: Table, count: int, bands: BandModes = NO_BANDS) -> Floats:
+        """As `blank_sides` lays them out, in the directions of the peaks' modes."""
+        return self._run(peaks, bands, count, np.empty((0, 0, 0), complex))
 
     def estimates(self, peaks: Table, count: int) -> Floats:
-        """[object, E1 to WEIGHT], in the pixels' directions."""
-        return self._run(peaks, count, np.empty((0, 0, 0), complex))
+        """[object, E1 to WEIGHT]."""
+        return np.asarray(self.sides(peaks, count)[..., :QUANTITIES].sum(axis=1))
 
     def evidence(self, peaks: Table, groups: Integers) -> Evidence:
         """`groups` has one entry an object, which is negative if it is not to be learned from."""
@@ -32,14 +43,14 @@ class ShapeEstimator:
         peaks = peaks[peaks["share"] > 0]
         halves, orders = np.zeros((2, len(groups)), np.int64)
         halves[peaks["owner"]], orders[peaks["owner"]] = peaks["half"], peaks["order"]
-        cuts = self._run(peaks, len(groups), term_sums)[:, WEIGHT]
+        cuts = self._run(peaks, NO_BANDS, len(groups), term_sums)[..., WEIGHT].sum(axis=1)
         useful = (groups >= 0) & (cuts > 0) & np.isfinite(term_sums).all(axis=(1, 2))
         with one_blas_thread():
             evidence.add(term_sums[useful], halves[useful], orders[useful], groups[useful])
         return evidence
 
-    def _run(self, peaks: Table, count: int, term_sums: Complexes) -> Floats:
-        estimates = np.zeros((count, WEIGHT + 1))
+    def _run(self, peaks: Table, bands: BandModes, count: int, term_sums: Complexes) -> Floats:
+        sides = blank_sides(count, self._sides, bands.modes.shape[1])
         with one_blas_thread():
-            add_estimates(peaks, self.weighting, self._coefficients, estimates, term_sums)
-        return estimates
+            add_estimates(peaks, bands, self.weighting, self._coefficients, sides, term_sums)
+        return sides

@@ -14,6 +14,7 @@ from shapedecon.measurement.calibration.noise import mix
 from shapedecon.measurement.calibration.peak import FLUX
 from shapedecon.measurement.calibration.peak_table import HALVES, PEAK
 from shapedecon.measurement.calibration.shapes import ShapeEstimator
+from shapedecon.measurement.calibration.shears import shear_table
 from shapedecon.measurement.calibration.weight import Gate, Step
 from shapedecon.measurement.calibration.window import MAX_LOSS, Window, make_window
 from shapedecon.measurement.detection.artefacts import flag_artefacts
@@ -53,7 +54,8 @@ class Found(NamedTuple):
 
     objects: Table  # of OBJECT
     outlines: Table  # of OUTLINE, row for row
-    peaks: Table  # of PEAK, from which the objects' estimates were made
+    shears: Table  # row for row, as `shear_table` makes it
+    peaks: Table  # of PEAK, from which those were made
 
 
 class Detector:
@@ -104,7 +106,8 @@ class Detector:
         """`pixels` are free of sky, and start at (left, bottom) on the image whose random `key` is given."""
         cell = prepare_cell(pixels, weights, self._config.noise)
         if cell is None:
-            return Found(np.empty(0, OBJECT), np.empty(0, OUTLINE), np.empty(0, PEAK))
+            none, peaks = np.empty(0, OBJECT), np.empty(0, PEAK)
+            return Found(none, np.empty(0, OUTLINE), self._shears(none, peaks), peaks)
         image_key = np.uint64(mix(np.uint64(self._config.seed), np.uint64(key)))
         with one_blas_thread():
             objects, peaks, flux = self._find(cell, optics, image_key, left, bottom)
@@ -120,8 +123,12 @@ class Detector:
         # Neighbours share their noise, so a whole cell belongs to one half.
         peaks["half"] = mix(image_key, np.uint64((bottom << 32) + left & 2**63 - 1)) % HALVES
         peaks["order"] = np.maximum(objects["order"][peaks["owner"]], 2)
-        objects["estimate"] = self.estimator.estimates(peaks, len(objects))
-        return Found(objects, outlines(objects, self.scale, optics.psf.moments, optics.probe.frame), peaks)
+        shapes = outlines(objects, self.scale, optics.psf.moments, optics.probe.frame)
+        return Found(objects, shapes, self._shears(objects, peaks), peaks)
+
+    def _shears(self, objects: Table, peaks: Table) -> Table:
+        sides, count = self.estimator.sides(peaks, len(objects)), len(objects)
+        return shear_table(sides, objects["flags"], np.ones(count, np.int64), np.empty((count, 0)))
 
     def _made_by_the_fill(self, objects: Table, cell: Cell) -> NDArray[np.bool_]:
         """The fill of a wide mask swings with the noise around it. Its peaks are no objects."""

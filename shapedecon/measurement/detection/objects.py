@@ -4,12 +4,12 @@ The added noise is used with both signs, and each sign has its own peaks. An obj
 over the signs, in which a sign without a peak counts as 0.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from shapedecon.jit import kernel
-from shapedecon.measurement.calibration.estimator import WEIGHT
 from shapedecon.measurement.calibration.peak import FLUX, YY, size_of
 from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, RESPONSIVE_EXTRA, set_modes
 from shapedecon.measurement.calibration.weight import Weighting, sharpness_of
@@ -22,7 +22,6 @@ OBJECT = np.dtype(
         ("y", "f8"),
         ("noise", "f8"),  # of mode (0, 0)
         ("modes", "f8", YY + 1),  # in units of that noise
-        ("estimate", "f8", WEIGHT + 1),
         ("flags", "i8"),  # bits of CAL_FLAGS
         ("order", "i8"),  # the highest that its estimate uses
         ("host", "i8"),  # these two are set in `extent`
@@ -34,6 +33,7 @@ OBJECT = np.dtype(
     ],
     align=True,
 )
+_ROOT_PI = math.sqrt(math.pi)
 _PAIRING = 1.0  # window scales
 
 
@@ -71,7 +71,7 @@ def add_pass(
         record: Any = objects[place]
         _include(record, number, x, y, noise, modes)
         peak: Any = peaks[index]
-        peak.owner = place
+        peak.owner, peak.side, peak.unit = place, number - 1, _ROOT_PI * probe.window_scale * noise
         if modes[FLUX] > gate.snr.low and sharpness_of(modes, gate.floor) > gate.sharpness.low:
             record.detected = True
             record.resolved |= size_of(modes) > gate.size.low

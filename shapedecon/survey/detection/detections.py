@@ -10,7 +10,7 @@ import numpy as np
 from shapedecon.config.inputs import InputConfig
 from shapedecon.inputs.cells import Box
 from shapedecon.inputs.stamps.neighbours import Ellipses, stamp_sides
-from shapedecon.measurement.calibration.estimator import WEIGHT
+from shapedecon.measurement.calibration.estimator import QUANTITIES, WEIGHT
 from shapedecon.measurement.calibration.peak import FLUX
 from shapedecon.measurement.calibration.peak_table import PEAK
 from shapedecon.measurement.detection.detector import Found
@@ -45,7 +45,7 @@ class CellObjects:
 
     @cached_property
     def ellipses(self) -> Ellipses:
-        objects, outlines, _ = self.found
+        objects, outlines = self.found.objects, self.found.outlines
         is_bump = objects["host"] != np.arange(len(objects))
         major, minor, angle = (outlines[name] for name in ("major", "minor", "angle"))
         return Ellipses(objects["x"], objects["y"], major, minor, angle, harmless=is_bump)
@@ -60,18 +60,21 @@ class Detections:
     members: Integers  # its place among what was found there
     found: Table
     outlines: Table
+    shears: Table
     objects: Objects
 
     @classmethod
     def of_cells(cls, cells: Sequence[CellObjects], keys: InputConfig, has_weights: bool) -> Self:
         members = [cell.inside() for cell in cells]
         places = np.repeat(np.arange(len(cells)), [len(some) for some in members])
-        found, outlines = (
+        found, outlines, shears = (
             np.concatenate([cell.found[part][some] for cell, some in zip(cells, members, strict=True)])
-            for part in range(2)
+            for part in range(3)
         )
         nameless = Objects.create(np.zeros(len(places), np.int64))
-        return cls(cells, keys, has_weights, places, np.concatenate(members), found, outlines, nameless)
+        return cls(
+            cells, keys, has_weights, places, np.concatenate(members), found, outlines, shears, nameless
+        )
 
     def __len__(self) -> int:
         return len(self.places)
@@ -100,7 +103,9 @@ class Detections:
         return replace(self, objects=replace(objects, x=x, y=y))
 
     def take(self, rows: Integers) -> Self:
-        columns = {name: getattr(self, name)[rows] for name in ("places", "members", "found", "outlines")}
+        columns = {
+            name: getattr(self, name)[rows] for name in ("places", "members", "found", "outlines", "shears")
+        }
         return replace(self, objects=self.objects.take(rows), **columns)
 
     def folded(self) -> Self:
@@ -109,15 +114,20 @@ class Detections:
         The sums over all rows must not change. So where the host is flagged, or is not among these objects,
         its highest bump keeps a row.
         """
-        found = self.found.copy()
+        found, shears = self.found, self.shears.copy()
         hosts = self.places * (found["host"].max(initial=0) + 1) + found["host"]
-        is_bump, is_usable = found["host"] != self.members, found["flags"] == 0
+        is_bump, is_usable = found["host"] != self.members, shears["flags"] == 0
         usable = np.flatnonzero(is_usable)
         usable = usable[np.lexsort((-found["modes"][usable, FLUX], is_bump[usable], hosts[usable]))]
         firsts = np.unique(hosts[usable], return_index=True)[1]
-        keepers, terms = usable[firsts], found["estimate"][:, :WEIGHT]
-        terms[keepers] = np.add.reduceat(terms[usable], firsts)
-        return replace(self, found=found).take(np.union1d(keepers, np.flatnonzero(~is_bump)))
+        keepers, sides = usable[firsts], shears["sides"][usable]
+        shears["sides"][keepers, :, :WEIGHT] = np.add.reduceat(sides[..., :WEIGHT], firsts)
+        # Where a side of the row has no peak of its own, its highest bump gives it the quantities to cut on.
+        ranks = np.where(np.isfinite(sides[..., QUANTITIES]), np.arange(len(usable))[:, None], len(usable))
+        highest = np.minimum.reduceat(ranks, firsts)
+        row, side = np.nonzero(highest < len(usable))
+        shears["sides"][keepers[row], side, QUANTITIES:] = sides[highest[row, side], side, QUANTITIES:]
+        return replace(self, shears=shears).take(np.union1d(keepers, np.flatnonzero(~is_bump)))
 
     def peaks_by_patch(self) -> tuple[Table, Integers]:
         """Their peaks, owned by these rows; and each row's patch within its cell, or -1 if it is flagged."""
@@ -129,7 +139,7 @@ class Detections:
             peaks[-1]["owner"] = rows[peaks[-1]["owner"]]
         corners = np.array([(cell.box.left, cell.box.bottom) for cell in self.cells])[self.places] - 0.5
         patches = patches_of(self.x - corners[:, 0], self.y - corners[:, 1]) * len(self.cells) + self.places
-        return np.concatenate(peaks, dtype=PEAK), np.where(self.found["flags"], -1, patches)
+        return np.concatenate(peaks, dtype=PEAK), np.where(self.shears["flags"], -1, patches)
 
     def stamps(self) -> StampBatch:
         """Neighbours are masked, and so is what lies beyond the cell's window, where they are unknown."""

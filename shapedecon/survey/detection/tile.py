@@ -147,7 +147,7 @@ class DetectionTile:
         near_edge = (
             np.minimum(np.minimum(x, nx - 1 - x), np.minimum(y, ny - 1 - y)) + 0.5 < MIN_MARGIN * scale
         )
-        flags = detections.found["flags"]
+        flags = detections.shears["flags"]
         flags[near_edge] = flags[near_edge] & ~int(CalFlag.MASKED) | int(CalFlag.EDGE)
         steps_x, steps_y = (np.floor(_ID_STEPS * (axis + 0.5)).astype(np.int64) for axis in (x, y))
         zero_point = self.exposure.zero_point

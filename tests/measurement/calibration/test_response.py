@@ -115,7 +115,7 @@ def test_any_weights_respond_to_a_shear_about_the_fixed_origin(seed, order):
     def estimate(g1, g2):
         change = responsive.sheared(g1, g2).coeffs - responsive.with_order(11).coeffs
         added, peaks = to_square(noise.with_order(11).coeffs), np.zeros(1, PEAK)
-        peaks["order"] = order
+        peaks["order"], peaks["unit"] = order, 1
         square = to_square(signal.with_order(11).coeffs + change)
         place_peak(square, AddedNoise(added, added), 1.0, 1.0, peaks[0])
         return estimator.estimates(peaks, 1)[0]

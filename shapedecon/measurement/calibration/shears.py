@@ -1,0 +1,64 @@
+"""The calibrated shears of some objects, and their columns of the catalogue.
+
+An object is measured once for each sign of each draw of the added noise. These are its *sides*. Rows keep
+them, since a cut that is made later has a known response only if it is made on each side apart.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from shapedecon.measurement.calibration.estimator import (
+    E1,
+    FIRST_BAND,
+    QUANTITIES,
+    R11,
+    SIZE,
+    SNR,
+    WEIGHT,
+    WINDOW_FLUX,
+    turn_sides,
+)
+from shapedecon.records import Floats, Table
+
+_SUMS = ("CAL_E1", "CAL_E2", "CAL_R11", "CAL_R12", "CAL_R21", "CAL_R22", "CAL_WEIGHT")
+_QUANTITY_NAMES = {SNR: "SNR", SIZE: "SIZE", WINDOW_FLUX: "FLUX"}
+
+
+def blank_sides(count: int, sides: int, bands: int) -> Floats:
+    """[object, side, place]; `estimator` names the places."""
+    blank = np.full((count, sides, QUANTITIES + 3 * (FIRST_BAND + bands)), np.nan)
+    blank[..., :QUANTITIES] = 0.0
+    return blank
+
+
+def shear_table(sides: Floats, flags: Table, exposures: Table, band_errors: Floats) -> Table:
+    """`flags` are CAL_FLAGS, and `exposures` counts those that went in."""
+    arrays = {"sides": sides, "flags": flags, "exposures": exposures, "band_errors": band_errors}
+    table = np.empty(len(sides), [(name, array.dtype, array.shape[1:]) for name, array in arrays.items()])
+    for name, array in arrays.items():
+        table[name] = array
+    return table
+
+
+def store_shears(shears: Table, jacobians: Floats | None, bands: Sequence[str], rows: Table) -> None:
+    """`jacobians` turn the shears to the sky. A flagged row keeps only the fluxes of its bands."""
+    sides, flagged = shears["sides"].copy(), shears["flags"] != 0
+    if jacobians is not None:
+        turn_sides(sides, np.array(jacobians, np.float64, order="C"))
+    sides[flagged, :, : QUANTITIES + 3 * FIRST_BAND] = np.nan
+    quantities = sides[..., QUANTITIES:].reshape(*sides.shape[:2], FIRST_BAND + len(bands), 3)
+    known = np.isfinite(quantities)
+    with np.errstate(all="ignore"):
+        means = np.where(known, quantities, 0.0).sum(axis=1) / known.sum(axis=1)
+        rows["CAL_FLAGS"], rows["CAL_EXPOSURES"] = shears["flags"], shears["exposures"] * ~flagged
+        for name, values in zip(_SUMS, sides[..., :QUANTITIES].sum(axis=1).T, strict=True):
+            rows[name] = values
+        rows["SIDE_E"], rows["SIDE_R"] = sides[..., E1:R11], sides[..., R11:WEIGHT]
+        for place, name in _QUANTITY_NAMES.items():
+            rows[f"CAL_{name}"], rows[f"SIDE_{name}"] = means[:, place, 0], quantities[:, :, place]
+        for number, band in enumerate(bands):
+            place = FIRST_BAND + number
+            rows[f"FLUX_{band}"], rows[f"FLUXRESP_{band}"] = means[:, place, 0], means[:, place, 1:]
+            rows[f"FLUXERR_{band}"] = shears["band_errors"][:, number]
+            rows[f"SIDE_FLUX_{band}"] = quantities[:, :, place]
