@@ -29,6 +29,7 @@ def psf_profile(name):
         "Kolmogorov": galsim.Kolmogorov(fwhm=0.8).shear(g1=0.03, g2=-0.02),
         "wider": galsim.Kolmogorov(fwhm=0.86).shear(g1=0.0, g2=-0.02),
         "turned": galsim.Kolmogorov(fwhm=0.76).shear(g1=0.03, g2=0.015),
+        "poor": galsim.Kolmogorov(fwhm=1.15).shear(g1=-0.03, g2=0.01),
     }[name]
 
 

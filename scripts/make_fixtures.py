@@ -30,6 +30,13 @@ COMMANDS = (
     "measure --plan field/plan.yaml --shard 0/2 --output field/part-0.fits",
     "measure --plan field/plan.yaml --shard 1/2 --output field/part-1.fits",
     "merge field/part-0.fits field/part-1.fits --output field/catalog.fits",
+    "simulate --output bands --count 8 --size 32 --noise 0.7 --seed 1",
+    "tune --list bands.txt --set order.fixed=2 --output bands/plan.yaml",
+    "measure --plan bands/plan.yaml --output bands/catalog.fits",
+)
+BANDS = (
+    "stamps.fits psf.fits tile=a band=r zero_point=30\nbands/stamps.fits psf.fits tile=a band=i "
+    "zero_point=30.5\n"
 )
 
 
@@ -48,6 +55,7 @@ def values(folder: Path) -> dict[str, object]:
         "BINS": columns(folder / "catalog.fits", "BINS"),
         "setup": yaml.safe_load((folder / "plan.yaml").read_text())["setup"],
         "field": {name: columns(folder / "field/catalog.fits", name) for name in ("CATALOG", "STARS")},
+        "bands": columns(folder / "bands/catalog.fits", "CATALOG"),
     }
 
 
@@ -59,6 +67,7 @@ def main() -> None:
         sys.exit(f"{folder} exists; remove it first, if its format has not been released")
     # The files record absolute paths, which should not be those of anyone's checkout.
     with tempfile.TemporaryDirectory(prefix="fixtures-") as scratch:
+        Path(scratch, "bands.txt").write_text(BANDS)
         for command in COMMANDS:
             subprocess.run(
                 [sys.executable, "-m", "shapedecon", *command.split(), "-q"], cwd=scratch, check=True

@@ -21,6 +21,7 @@ from shapedecon import load_config
 from shapedecon.measurement.calibration.learning import BUILT_IN_FILE, Evidence, TermWeights
 from shapedecon.measurement.calibration.terms import HIGHEST_ORDER, TERM_COUNTS
 from shapedecon.measurement.detection.detector import Detector
+from shapedecon.measurement.detection.plates import Plate
 from shapedecon.measurement.detection.probe import DETECTION_ORDER
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.setup import choose_setup
@@ -67,8 +68,13 @@ def field_evidence(number):
     config = load_config(overrides=["detection.enabled=true"])
     detector = Detector(config, setup_for(Population(2), "detection.enabled=true"))
     image = np.concatenate(list(field.strips()))
-    optics = detector.optics(PsfBatch(np.zeros(1, np.int64), images=field.psf_images()), None, FIELD_SIDE)
-    objects, *_, peaks = detector.detect(image, np.full(image.shape, noise**-2.0), optics, number, 0, 0)
+    plate = Plate(
+        image,
+        np.full(image.shape, noise**-2.0),
+        PsfBatch(np.zeros(1, np.int64), images=field.psf_images()),
+        number,
+    )
+    objects, *_, peaks = detector.detect([plate], None, 0, 0)[0]
     x, y = objects["x"], objects["y"]
     inside = np.maximum(abs(x - FIELD_SIDE / 2), abs(y - FIELD_SIDE / 2)) < FIELD_SIDE / 2 - detector.margin
     return detector.estimator.evidence(

@@ -1,5 +1,6 @@
 """Every column of the catalogue, with its meaning."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -64,6 +65,7 @@ _SIDE_COLUMNS = (
 )
 
 # A catalogue of combined exposures has these for each band, whose name takes the place of the braces.
+BAND_NAME = re.compile("[A-Z0-9_]{1,24}")
 BAND_COLUMNS = (
     Column("FLUX_{}", "f8", "deconvolved flux under the bands' common window", since=4),
     Column("FLUXERR_{}", "f8", "its error from the sky's noise", since=4),
@@ -123,7 +125,9 @@ CATALOG_COLUMNS = (
     *(column._replace(since=4, by_side=True) for column in _SIDE_COLUMNS),
     Column("EXPOSURES", "i2", "exposures that show the object and have a PSF", since=4),
     Column("CAL_EXPOSURES", "i2", "those that went into the calibrated shear", since=4),
-    Column("REFERENCE", "i2", "0-based number of the exposure whose pixels the row speaks of", since=4),
+    Column(
+        "REFERENCE", "i4", "exposure, and its MEDS cutout, on whose pixels the fits lie", since=4, length=2
+    ),
 )
 
 # The table of the stars to which a PSF was fitted.

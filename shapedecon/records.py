@@ -101,13 +101,21 @@ class StampBatch:
     objects: Objects
     pixels: ImageStack
     weights: ImageStack | None = None  # inverse variance, same shapes as `pixels`
+    epochs: tuple[Epochs, ...] = ()  # of combined exposures, input by input; `pixels` are then all missing
+
+    @classmethod
+    def bare(cls, objects: Objects, epochs: Sequence[Epochs] = ()) -> Self:
+        return cls(
+            objects, ImageStack(np.empty(0), np.zeros((len(objects), 2), np.int64)), None, tuple(epochs)
+        )
 
     def __len__(self) -> int:
         return len(self.objects)
 
     def take(self, rows: Integers) -> Self:
         weights = None if self.weights is None else self.weights.take(rows)
-        return type(self)(self.objects.take(rows), self.pixels.take(rows), weights)
+        epochs = tuple(each.of_objects(rows, len(self)) for each in self.epochs)
+        return type(self)(self.objects.take(rows), self.pixels.take(rows), weights, epochs)
 
 
 @dataclass(frozen=True)
@@ -143,5 +151,29 @@ class PsfBatch:
     models: PsfModels | None = None
     images: PsfImages | None = None
 
+    @classmethod
+    def none(cls, count: int) -> Self:
+        return cls(np.full(count, -1))
+
     def take(self, rows: Integers) -> Self:
         return type(self)(self.index[rows], self.models, self.images)
+
+
+@dataclass(frozen=True)
+class Epochs:
+    """The stamps that one of several combined inputs has of a batch's objects: none, one or many each."""
+
+    owners: Integers  # each stamp's object, as its row in the batch
+    cutouts: Integers  # which of that object's stamps it is
+    stamps: StampBatch  # their Jacobians count even if the shears stay in the pixel frame
+    psfs: PsfBatch
+    band: str = ""
+    zero_point: float | None = None
+
+    def of_objects(self, rows: Integers, count: int) -> Self:
+        """Those of some of the batch's `count` objects."""
+        places = np.full(count, -1)
+        places[rows] = np.arange(len(rows))
+        kept = np.flatnonzero(places[self.owners] >= 0)
+        some = places[self.owners[kept]], self.cutouts[kept], self.stamps.take(kept), self.psfs.take(kept)
+        return type(self)(*some, self.band, self.zero_point)

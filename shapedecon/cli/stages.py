@@ -53,7 +53,14 @@ tile_options = _together(
         "list_path",
         type=PATH,
         metavar="FILE",
-        help="A file of further inputs, one a line: INPUT [PSF] [KEY=VALUE]...",
+        help="A file of further inputs, one a line: INPUT [PSF] [KEY=VALUE]... Lines with the same "
+        "tile=NAME are combined.",
+    ),
+    click.option(
+        "--combine",
+        is_flag=True,
+        help="The inputs, or the bands of one, are exposures of the same objects; write one row for "
+        "each object.",
     ),
 )
 worker_options = _together(

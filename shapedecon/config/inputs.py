@@ -47,7 +47,11 @@ class InputConfig:
     hdu: int | str | None = key(
         None, "number or name of the image's HDU, where INPUT holds several", at_least=0
     )
-    band: str | None = key(None, "band to measure, where INPUT has HDUs such as `VIS_FLUX` for several")
+    band: str | None = key(
+        None,
+        "band to measure, where INPUT has HDUs such as `VIS_FLUX`; with `--combine`, also the name "
+        "of any input's band",
+    )
     zero_point: float | None = key(
         None, "magnitude of a source whose pixels sum to 1; by default what the image's header states"
     )
@@ -86,7 +90,12 @@ class InputConfig:
     max_stamp_size: int = key(
         256, "largest side of a stamp cut from an image", at_least=8, at_most=MAX_STAMP_SIDE
     )
-    cutout: int = key(0, "which cutout of each MEDS object to use; 0 is the coadd", at_least=0, at_most=10**6)
+    cutout: int | Literal["all"] = key(
+        0,
+        "which cutout of each MEDS object to use: 0 is the coadd, and `all` combines the others",
+        at_least=0,
+        at_most=10**6,
+    )
     columns: ColumnsConfig = field(default_factory=ColumnsConfig)
 
     def __post_init__(self) -> None:

@@ -58,7 +58,7 @@ class ImageHdu(Hdu):
         (top, bottom, _), (left, right, _) = map(slice.indices, (rows, columns), self.plane_shape)
         if bottom <= top or right <= left:
             return np.empty((max(bottom - top, 0), max(right - left, 0)))
-        if self.size > IN_MEMORY_PIXELS:
+        if self.size > IN_MEMORY_PIXELS or kept_images.was_dropped(self.extent.stream, self):
             return self._large_window(slice(top, bottom), slice(left, right))
         return kept_images.get(self.extent.stream, self, self.read)[rows, columns].copy()
 

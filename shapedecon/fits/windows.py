@@ -14,23 +14,37 @@ _KEPT_BYTES = 1 << 27  # more images are kept only while they fit in this
 
 
 class KeptImages(threading.local):
-    """The images that windows were last cut from, in whichever file."""
+    """The images that windows were last cut from, in whichever file.
+
+    Exposures that are combined take turns, and would push each other out for ever. So an image that is
+    wanted again after it `was_dropped` should come back as an `UnpackedCopy`, which then stays.
+    """
 
     def __init__(self) -> None:
         self._images: dict[tuple[object, object], Any] = {}
+        self._dropped: dict[tuple[object, object], Any] = {}
+
+    def was_dropped(self, file: object, hdu: object) -> bool:
+        return (file, hdu) in self._dropped
 
     def get(self, file: object, hdu: object, unpack: Callable[[], Any]) -> Any:
+        if self.was_dropped(file, hdu):
+            self._dropped[file, hdu] = self._dropped[file, hdu] or unpack()
+            return self._dropped[file, hdu]
         images = self._images
         image = images.pop((file, hdu), None)
         if image is None:
             while len(images) >= _KEPT_IMAGES and sum(kept.nbytes for kept in images.values()) > _KEPT_BYTES:
-                del images[next(iter(images))]
+                oldest = next(iter(images))
+                self._dropped[oldest] = None
+                del images[oldest]
             image = unpack()
         images[file, hdu] = image
         return image
 
     def forget(self, file: object) -> None:
         self._images = {key: image for key, image in self._images.items() if key[0] is not file}
+        self._dropped = {key: image for key, image in self._dropped.items() if key[0] is not file}
 
 
 kept_images = KeptImages()

@@ -12,6 +12,7 @@ from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile
 from shapedecon.fits.image import ImageHdu
 from shapedecon.inputs.astrometry import chip_wcs
+from shapedecon.inputs.bands import stated_band
 from shapedecon.inputs.input_files import InputFiles
 from shapedecon.inputs.layers import Layers, find_layers, psf_name
 from shapedecon.inputs.recognition import describe_other
@@ -64,6 +65,10 @@ class Exposure:
         if self.config.input.zero_point is not None:
             return self.config.input.zero_point
         return read_zero_point((self.layers.image.header, self.inputs.fits.header), self.wcs, self.shape)
+
+    @property
+    def band(self) -> str:
+        return self.layers.band or stated_band((self.layers.image.header, self.inputs.fits.header))
 
     @cached_property
     def saturation(self) -> float | None:

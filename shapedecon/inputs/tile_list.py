@@ -16,14 +16,19 @@ from shapedecon.config.tile import Tile, absolute
 from shapedecon.errors import InputError
 
 _MAX_LIST_BYTES = 1 << 28
+_GROUP = "tile"
 _SETTING = re.compile(r"([A-Za-z_.]+)=(.*)")
 _LINE_FORM = "Write one tile a line: INPUT [PSF] [KEY=VALUE]..., with quotes around names that hold spaces."
 
 
 def read_tile_list(path: PathName, psf: PathName | None = None) -> list[Tile]:
-    """The tiles of a list file. Names are relative to its folder; `psf` serves lines that name none."""
+    """The tiles of a list file. Names are relative to its folder; `psf` serves lines that name none.
+
+    Lines that say tile=NAME with the same name are the exposures of one tile.
+    """
     folder = Path(path).parent
-    tiles = []
+    tiles: list[Tile] = []
+    groups: dict[str, list[Tile]] = {}
     for where, words in _lines(path):
         settings = [_SETTING.fullmatch(word) for word in words]
         names = [_within(folder, word) for word, setting in zip(words, settings, strict=True) if not setting]
@@ -31,10 +36,15 @@ def read_tile_list(path: PathName, psf: PathName | None = None) -> list[Tile]:
             raise InputError(where, f"names {len(names)} files", _LINE_FORM)
         tile = Tile.create(names[0], names[1] if len(names) == 2 else psf)
         pairs = [_setting(match[1], match[2], folder, where) for match in settings if match]
-        if len(dict(pairs)) < len(pairs):
+        if len(own := dict(pairs)) < len(pairs):
             raise InputError(where, "sets a key twice", "Give each key once.")
-        tiles.append(replace(tile, settings=dict(pairs)))
-    return tiles
+        group = own.pop(_GROUP, None)
+        (tiles if group is None else groups.setdefault(group, [])).append(replace(tile, settings=own))
+        if tiles and groups:
+            raise InputError(
+                where, "differs from the lines before it in naming a tile", "Write tile=NAME on all or none."
+            )
+    return tiles + [Tile.combining(exposures) for exposures in groups.values()]
 
 
 def read_name_list(path: PathName) -> list[str]:
@@ -71,10 +81,14 @@ def _words(line: str) -> list[str]:
 
 def _setting(name: str, text: str, folder: Path, where: str) -> tuple[str, Any]:
     name = name.lower().removeprefix("input.")
+    if name == _GROUP:
+        return name, text
     key = config_keys().get(f"input.{name}")
     if key is None:
         known = [known.removeprefix("input.") for known in config_keys() if known.startswith("input.")]
-        raise InputError(where, f"`{name}` cannot be set for one tile", f"These can: {', '.join(known)}.")
+        raise InputError(
+            where, f"`{name}` cannot be set for one tile", f"These can: {_GROUP}, {', '.join(known)}."
+        )
     value = text if key.takes_text and text not in ("", "null") else parse_yaml(text, where)
     try:
         value = key.checked(value)

@@ -31,8 +31,9 @@ class AffineWcs:
 
     name = "affine"
 
-    def __init__(self, matrix: Floats) -> None:
-        self._matrix = matrix
+    def __init__(self, matrix: Floats, origin: Floats) -> None:
+        """`origin` is where the pixel position (0, 0) lies in its plane."""
+        self._matrix, self._origin = matrix, origin[:, None]
 
     def jacobians(self, x: Floats, y: Floats) -> Floats:
         return np.tile(self._matrix, (len(x), 1, 1))
@@ -41,6 +42,15 @@ class AffineWcs:
         return np.full(len(x), np.nan), np.full(len(x), np.nan)
 
     to_pixel = to_sky
+
+    def to_world(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Coordinates that mean the same point under another WCS of this kind."""
+        u, v = self._matrix @ [x, y] + self._origin
+        return u, v
+
+    def from_world(self, u: Floats, v: Floats) -> tuple[Floats, Floats]:
+        x, y = np.linalg.pinv(self._matrix) @ (np.array([u, v]) - self._origin)
+        return x, y
 
 
 class SkyWcs:
@@ -94,6 +104,8 @@ class SkyWcs:
             jacobians[:, :, axis] = (after - before).T
         return jacobians
 
+    to_world, from_world = to_sky, to_pixel
+
 
 Wcs = SkyWcs | AffineWcs
 
@@ -108,7 +120,9 @@ def read_wcs(header: Header) -> Wcs | None:
     if not has_wcs(header):
         return None
     if header.text("GS_WCS") in _GALSIM_AFFINE:
-        return AffineWcs(np.array([[header.number(f"CD{i}_{j}") for j in (1, 2)] for i in (1, 2)], float))
+        matrix = np.array([[header.number(f"CD{i}_{j}") for j in (1, 2)] for i in (1, 2)], float)
+        pixel, value = ([header.number(f"{card}{i}", 0) for i in (1, 2)] for card in ("CRPIX", "CRVAL"))
+        return AffineWcs(matrix, np.array(value, float) - matrix @ pixel)
     return SkyWcs(header)
 
 

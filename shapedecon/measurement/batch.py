@@ -1,48 +1,38 @@
 """The compiled pass over a batch of stamps."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from shapedecon.flags import CalFlag, Flag, ModelFlag, Warn
+from shapedecon.flags import CalFlag, ModelFlag, Warn
 from shapedecon.jit import kernel
-from shapedecon.measurement.calibration.galaxy import find_stamp_peaks
+from shapedecon.measurement.calibration.bands import measure_bands
+from shapedecon.measurement.calibration.blend import ROOT_PI, Sight
+from shapedecon.measurement.calibration.estimator import BandModes
+from shapedecon.measurement.calibration.galaxy import Start, find_stamp_peaks
 from shapedecon.measurement.calibration.noise import mix
 from shapedecon.measurement.calibration.weight import Weighting
-from shapedecon.measurement.calibration.window import make_window, no_window
-from shapedecon.measurement.deconvolution.convolver import convolver_for
+from shapedecon.measurement.calibration.window import Window, make_window, no_window
+from shapedecon.measurement.deconvolution.convolver import Convolver, convolver_for
 from shapedecon.measurement.deconvolution.galaxy import deconvolve
 from shapedecon.measurement.deconvolution.order_choice import FitOptions
 from shapedecon.measurement.deconvolution.store import Store
-from shapedecon.measurement.frame import PIXEL_FRAME, frame_of, sky_stokes
-from shapedecon.measurement.locate import locate
+from shapedecon.measurement.epochs import Epoch, EpochTable, NoiseOptions, epochs_of, no_psfs, offset_of
+from shapedecon.measurement.frame import psf_shape, sky_stokes
+from shapedecon.measurement.locate import Source, locate
 from shapedecon.measurement.model.galaxy import fit_model
 from shapedecon.measurement.model.tables import Tables
-from shapedecon.measurement.psf_table import PsfTable, load_psf
-from shapedecon.measurement.stamp import prepare_stamp
 from shapedecon.records import Floats, Integers, Table
 
-_NO_DATA, _NO_PSF, _BAD_JACOBIAN = int(Flag.NO_DATA), int(Flag.NO_PSF), int(Flag.BAD_JACOBIAN)
 _MASKED, _NOISE_ESTIMATED = int(Warn.MASKED), int(Warn.NOISE_ESTIMATED)
 _CAL_NO_DATA = int(CalFlag.NO_DATA)
 _MODEL_NO_DATA, _NO_SOURCE = int(ModelFlag.NO_DATA), int(ModelFlag.NO_SOURCE)
+_SURE_SNR = 6.0  # a fainter source in one of several epochs may be noise, and does not place the object
 
 
-class Inputs(NamedTuple):
-    """A `StampBatch` for kernels, with what was decided for each object."""
+class Work(NamedTuple):
+    """What was decided for each object."""
 
-    pixels: Floats
-    weights: Floats  # empty if there are none
-    offsets: Integers
-    shapes: Integers
-    x: Floats
-    y: Floats
-    noise: Floats
-    jacobians: Floats  # empty in the pixel frame
-    keys: NDArray[np.uint64]  # from the IDs
-    psf_rows: Integers
     sequence: Integers  # the order of work, which keeps objects with one PSF together
     orders: Integers
     alpha_max: Floats
@@ -57,76 +47,141 @@ class Options(NamedTuple):
     window_scale: float
     weighting: Weighting
     seed: np.uint64
-    correlation: Floats  # empty for independent pixels
-    gain: float  # infinite if unknown
-    mask_flat: bool
+    noise: NoiseOptions
+
+
+class Results(NamedTuple):
+    """One entry an object. The numbers arrive as NaN."""
+
+    rows: Table
+    coeffs: Floats
+    errors: Floats
+    peaks: Table  # [object, side]
+    bands: BandModes  # for those peaks in a row; there are no bands unless exposures are combined
+    band_errors: Floats
+
+
+class _KeptWindow(NamedTuple):
+    made_for: tuple[int, float, float, float]
+    window: Window
 
 
 @kernel
-def measure_batch(
-    inputs: Inputs,
-    table: PsfTable,
-    options: Options,
-    store: Store,
-    rows: Table,
-    coeffs: Floats,
-    errors: Floats,
-    peaks: Table,
-) -> None:
-    """Fill `rows`, `coeffs` and `errors`, which arrive as NaN, and each object's row of `peaks`."""
-    psf_row, frame = -1, PIXEL_FRAME
-    psf = load_psf(table, psf_row)
-    convolver = convolver_for(psf.square, psf.beta, store)
-    window, window_for = no_window(), (-1, 1.0, 0.0)
-    for index in inputs.sequence:
-        row: Any = rows[index]
-        start, stop = inputs.offsets[index], inputs.offsets[index + 1]
-        ny, nx = inputs.shapes[index, 0], inputs.shapes[index, 1]
-        weights = inputs.weights[start:stop].reshape(ny, nx) if inputs.weights.size else np.empty((0, 0))
-        pixels = inputs.pixels[start:stop].reshape(ny, nx)
-        stamp = prepare_stamp(
-            pixels, weights, inputs.noise[index], options.correlation, options.gain, options.mask_flat
-        )
-        if inputs.psf_rows[index] != psf_row:
-            psf_row = inputs.psf_rows[index]
-            psf = load_psf(table, psf_row)
-            convolver = convolver_for(psf.square, psf.beta, store)
-        if inputs.jacobians.size:
-            frame = frame_of(inputs.jacobians[index])
-        trace, plus, cross = sky_stokes(frame, *psf.moments)
-        row.PSF_E1, row.PSF_E2 = plus / trace, cross / trace
-        row.PSF_SIZE = math.sqrt(0.5 * math.sqrt(trace * trace - plus * plus - cross * cross))
-        unusable = _NO_DATA * (stamp.good == 0) | _NO_PSF * (psf.square.size == 0)
-        row.FLAGS = unusable = unusable | _BAD_JACOBIAN * math.isnan(frame.stretch)
-        if options.calibrate and unusable:
+def measure_batch(table: EpochTable, work: Work, options: Options, store: Store, out: Results) -> None:
+    """Combined exposures get only their calibrated shears and their fluxes here. The fits need a coadd."""
+    loaded, combines, psf_row = no_psfs(table), out.band_errors.shape[1] > 0, -1
+    convolver = convolver_for(loaded[0].psf.square, loaded[0].psf.beta, store)
+    none = _KeptWindow((-1, 0.0, 0.0, 0.0), no_window())
+    windows, band_windows = [none for _ in range(table.inputs)], [none for _ in range(table.inputs)]
+    for index in work.sequence:
+        row: Any = out.rows[index]
+        epochs = epochs_of(table, index, options.noise, not combines, options.window_scale, loaded)
+        first, shares = epochs[0], np.ones(len(epochs))
+        record: Any = table.records[first.number]
+        row.FLAGS, row.EXPOSURES = first.flaws, 0 if first.flaws else len(epochs)
+        if options.calibrate and first.flaws:
             row.CAL_FLAGS = _CAL_NO_DATA
-        if inputs.priors.size:
-            row.MODEL_FLAGS = _MODEL_NO_DATA if unusable else _NO_SOURCE
-        if stamp.good == 0:
-            continue
+        if work.priors.size:
+            row.MODEL_FLAGS = _MODEL_NO_DATA if first.flaws else _NO_SOURCE
+        for epoch in epochs:
+            row.WARNINGS |= _MASKED * (0 < epoch.stamp.good < epoch.stamp.data.size)
+            row.WARNINGS |= _NOISE_ESTIMATED * epoch.stamp.noise_estimated
+        if first.stamp.good:
+            correlation = options.noise.correlations[record.band]
+            source = locate(first.stamp, record.x, record.y, correlation)
+            if not combines:
+                if record.psf_row != psf_row and options.deconvolve:
+                    psf_row, convolver = (
+                        record.psf_row,
+                        convolver_for(first.psf.square, first.psf.beta, store),
+                    )
+                _fit(first, source, convolver, correlation, work, options, index, out)
+            if options.calibrate and not first.flaws:
+                sights = _sights(table, epochs, options.window_scale, options, windows)
+                start = _start(source, sights[0], combines)
+                in_pixels, sides = out.bands.ratio != 1.0, out.peaks.shape[1]
+                choice, u, v = find_stamp_peaks(sights, start, options.weighting, in_pixels, out.peaks[index])
+                row.CAL_FLAGS, row.CAL_EXPOSURES = choice.flags, np.count_nonzero(choice.shares)
+                shares = shares if choice.flags else choice.shares
+                if combines:
+                    if in_pixels:
+                        sights = _sights(
+                            table, epochs, options.window_scale / out.bands.ratio, options, band_windows
+                        )
+                    bands = BandModes(out.bands.modes[index * sides : (index + 1) * sides], out.bands.ratio)
+                    sparing = options.weighting.tuned
+                    measure_bands(sights, u, v, sparing, out.peaks[index], bands, out.band_errors[index])
+        _describe_psf(table, epochs, shares, row)
 
-        x, y = inputs.x[index], inputs.y[index]
-        source = locate(stamp, x, y, options.correlation)
-        row.FLAGS |= source.flags
-        row.WARNINGS = _MASKED * (stamp.good < ny * nx) | _NOISE_ESTIMATED * stamp.noise_estimated
-        row.SNR, row.SIZE, row.NOISE = source.snr, source.size, stamp.noise
-        if inputs.priors.size and row.FLAGS == 0:
-            fit_model(
-                stamp, source, psf, frame, options.correlation, inputs.priors[index], options.tables, row
-            )
-        if options.deconvolve and row.FLAGS == 0:
-            guess, alpha_max = inputs.orders[index], inputs.alpha_max[index]
-            values, sigmas = deconvolve(
-                stamp, source, convolver, 0.5 * trace, frame, options.fit, guess, alpha_max, row
-            )
-            for mode in range(coeffs.shape[1] if values.size else 0):
-                coeffs[index, mode] = values[mode] if mode < values.size else 0.0
-                errors[index, mode] = sigmas[mode] if mode < values.size else 0.0
-        if options.calibrate and not unusable:
-            if window_for != (psf_row, frame.stretch, frame.skew):
-                window_for = (psf_row, frame.stretch, frame.skew)
-                window = make_window(psf.image, options.window_scale, frame, options.correlation)
-            key = mix(mix(options.seed, np.uint64(0)), inputs.keys[index])
-            row.CAL_FLAGS = find_stamp_peaks(
-                stamp, source, x, y, psf.image, window, frame, options.weighting, key, peaks[index]
-            )
+
+@kernel
+def _fit(
+    epoch: Epoch,
+    source: Source,
+    convolver: Convolver,
+    correlation: Floats,
+    work: Work,
+    options: Options,
+    index: int,
+    out: Results,
+) -> None:
+    row: Any = out.rows[index]
+    stamp, psf, frame = epoch.stamp, epoch.psf, epoch.at.frame
+    row.FLAGS |= source.flags
+    row.SNR, row.SIZE, row.NOISE = source.snr, source.size, stamp.noise
+    if work.priors.size and row.FLAGS == 0:
+        fit_model(stamp, source, psf, frame, correlation, work.priors[index], options.tables, row)
+    if options.deconvolve and row.FLAGS == 0:
+        guess, alpha_max, psf_variance = (
+            work.orders[index],
+            work.alpha_max[index],
+            0.5 * sky_stokes(frame, *psf.moments)[0],
+        )
+        values, sigmas = deconvolve(
+            stamp, source, convolver, psf_variance, frame, options.fit, guess, alpha_max, row
+        )
+        for mode in range(out.coeffs.shape[1] if values.size else 0):
+            out.coeffs[index, mode] = values[mode] if mode < values.size else 0.0
+            out.errors[index, mode] = sigmas[mode] if mode < values.size else 0.0
+
+
+@kernel
+def _sights(
+    table: EpochTable, epochs: list[Epoch], scale: float, options: Options, kept: list[_KeptWindow]
+) -> list[Sight]:
+    sights = []
+    for epoch in epochs:
+        record: Any = table.records[epoch.number]
+        frame, own_scale = epoch.at.frame, scale * record.zoom
+        wanted = record.psf_row, frame.stretch, frame.skew, own_scale
+        if kept[record.input].made_for != wanted:
+            window = make_window(epoch.psf.image, own_scale, frame, options.noise.correlations[record.band])
+            kept[record.input] = _KeptWindow(wanted, window)
+        unit, key = (
+            ROOT_PI * own_scale * epoch.stamp.noise * record.unit,
+            mix(mix(options.seed, np.uint64(0)), record.key),
+        )
+        sights.append(
+            Sight(epoch.stamp, epoch.psf.image, epoch.at, kept[record.input].window, unit, record.band, key)
+        )
+    return sights
+
+
+@kernel
+def _start(source: Source, sight: Sight, combines: bool) -> Start:
+    """At the source that was found on the first epoch, or else at the given position."""
+    if source.flags or (combines and source.snr < _SURE_SNR):
+        return Start(0.0, 0.0, 2.0 * combines)
+    (u, v), scale = offset_of(sight.at, source.x, source.y), sight.window.scale
+    return Start(u / scale, v / scale, 2.0 * source.size / scale)
+
+
+@kernel
+def _describe_psf(table: EpochTable, epochs: list[Epoch], shares: Floats, row: Any) -> None:
+    trace = plus = cross = 0.0
+    for number, epoch in enumerate(epochs):
+        record: Any = table.records[epoch.number]
+        own_trace, own_plus, own_cross = sky_stokes(epoch.at.frame, *epoch.psf.moments)
+        share = shares[number] / (shares.sum() * record.zoom**2)
+        trace, plus, cross = trace + share * own_trace, plus + share * own_plus, cross + share * own_cross
+    row.PSF_E1, row.PSF_E2, row.PSF_SIZE = psf_shape(trace, plus, cross)

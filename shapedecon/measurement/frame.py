@@ -53,3 +53,13 @@ def sky_stokes(frame: Frame, xx: float, xy: float, yy: float) -> tuple[float, fl
     uu, uv, vv = a * a * xx + 2.0 * a * b * xy + b * b * yy, xy + b * yy / a, yy / (a * a)
     plus, cross = turn_to_sky(frame, uu - vv, 2.0 * uv)
     return uu + vv, plus, cross
+
+
+@kernel
+def psf_shape(trace: float, plus: float, cross: float) -> tuple[float, float, float]:
+    """PSF_E1, PSF_E2 and PSF_SIZE, from what `sky_stokes` gives."""
+    return (
+        plus / trace,
+        cross / trace,
+        math.sqrt(0.5 * math.sqrt(trace * trace - plus * plus - cross * cross)),
+    )

@@ -1,10 +1,9 @@
 """The plain Python face of the compiled measurement."""
 
-import hashlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from shapedecon.algebra.indexing import from_square, mode_count
 from shapedecon.algebra.model import Shapelet
@@ -13,13 +12,17 @@ from shapedecon.config.schema import Config
 from shapedecon.flags import CalFlag, Flag
 from shapedecon.jit.blas import one_blas_thread
 from shapedecon.limits import MAX_GALAXY_ORDER
-from shapedecon.measurement.batch import Inputs, Options, measure_batch
+from shapedecon.measurement.batch import Options, Results, Work, measure_batch
+from shapedecon.measurement.calibration.estimator import BandModes
 from shapedecon.measurement.calibration.learning import halves_of
+from shapedecon.measurement.calibration.peak import YY
 from shapedecon.measurement.calibration.peak_table import PEAK
 from shapedecon.measurement.calibration.shapes import ShapeEstimator
-from shapedecon.measurement.calibration.shears import shear_table, store_shears
+from shapedecon.measurement.calibration.shears import band_fluxes, shear_table, store_shears, with_columns
+from shapedecon.measurement.combination.stamps import coadded, mean_flux, on_references
 from shapedecon.measurement.deconvolution.order_choice import fit_options
 from shapedecon.measurement.deconvolution.store import empty_store
+from shapedecon.measurement.epoch_arrays import Tabled, epoch_table, noise_options
 from shapedecon.measurement.model.prior import EVIDENCE, Prior, prior_records
 from shapedecon.measurement.model.tables import model_tables
 from shapedecon.measurement.psf_arrays import psf_table
@@ -34,25 +37,29 @@ _MEASURED = np.dtype(
     [*((name, catalog_dtype(RowLayout(0))[name]) for name in _MEASURED_NAMES), *EVIDENCE], align=True
 )
 _BLANK_ROW = blank_rows(1, _MEASURED)
+_OF_THE_EPOCHS = ("WARNINGS", "EXPOSURES", "PSF_E1", "PSF_E2", "PSF_SIZE")  # and not of their coadd
 
 
-class _Pass(NamedTuple):
-    """What the compiled pass over a batch leaves."""
+class Batch(NamedTuple):
+    """One stamp and one PSF an object, with its `shear_table` if that comes from elsewhere."""
 
-    rows: Table
-    coeffs: Floats
-    errors: Floats
-    peaks: Table
+    stamps: StampBatch
+    psfs: PsfBatch
+    shears: Table | None = None
 
 
 class Measurer:
-    """Measures batches. A row depends only on its own stamp, PSF and ID, the configuration and the setup."""
+    """Measures batches. A row depends only on its stamps, PSFs and ID, the configuration and the setup."""
 
     def __init__(self, config: Config, setup: Setup) -> None:
         self._setup, self._method = setup, METHODS[config.method]
         self._store, self._sides = empty_store(), config.calibration.sides
-        self._fits_model = config.model.enabled
+        self._fits_model, self._bands = (
+            config.model.enabled,
+            setup.combination.bands if setup.combination else (),
+        )
         self.estimator = ShapeEstimator(config.calibration, setup.weights)
+        self._epoch_noise, noise = noise_options(config.noise, setup)
         self._options = Options(
             deconvolve=config.deconvolution.enabled,
             fit=fit_options(config),
@@ -61,9 +68,7 @@ class Measurer:
             window_scale=float(setup.window_sigma),
             weighting=self.estimator.weighting,
             seed=np.uint64(config.seed),
-            correlation=setup.correlation_image(),
-            gain=float(config.noise.gain or np.inf),
-            mask_flat=config.noise.mask_flat,
+            noise=noise,
         )
 
     def coefficient_order(self, highest_bin_order: int) -> int:
@@ -84,19 +89,47 @@ class Measurer:
 
     def locate(self, stamps: StampBatch) -> tuple[Floats, Floats]:
         """The columns SNR and SIZE alone."""
-        no_psfs = PsfBatch(np.full(len(stamps), -1))
-        rows = self.measure(stamps, no_psfs, 2, np.inf, width_order=2, calibrate=False, deconvolve=False)
+        options = self._options._replace(calibrate=False, deconvolve=False)
+        rows = self._run(self._tabled(stamps, PsfBatch.none(len(stamps))), options).rows
         return rows["SNR"].astype(float), rows["SIZE"].astype(float)
 
     def peaks(self, stamps: StampBatch, psfs: PsfBatch) -> tuple[Table, Integers]:
         """For `ShapeEstimator`: their peaks, and each object's own group, or -1 if it is flagged."""
-        done = self._run(stamps, psfs, 2, np.inf, 2, self._options._replace(deconvolve=False))
-        return done.peaks, np.where(done.rows["CAL_FLAGS"], -1, np.arange(len(stamps)))
+        done = self._calibrate(self._tabled(stamps, psfs))
+        return done.peaks.ravel(), np.where(done.rows["CAL_FLAGS"], -1, np.arange(len(stamps)))
 
     def model_evidence(self, stamps: StampBatch, psfs: PsfBatch) -> Table:
         """The elliptical models alone, made with the built-in prior, and their fields of `EVIDENCE`."""
         options = self._options._replace(calibrate=False, deconvolve=False)
-        return self._run(stamps, psfs, 2, np.inf, 2, options, prior_records([Prior()], learning=True)).rows
+        return self._run(
+            self._tabled(stamps, psfs), options, priors=prior_records([Prior()], learning=True)
+        ).rows
+
+    def combined(self, batch: Batch) -> Batch:
+        """A batch that has epochs becomes their coadds, with the shears and fluxes that the epochs give.
+
+        If nothing is to be fitted, the stamps are left missing.
+        """
+        stamps, psfs, shears = batch
+        if not stamps.epochs:
+            return batch
+        tabled = self._tabled(stamps, psfs)
+        if shears is None:
+            done = self._calibrate(tabled)
+            columns = {name: done.rows[name] for name in _OF_THE_EPOCHS}
+            columns |= {f"FLUXERR_{band}": done.band_errors[:, n] for n, band in enumerate(self._bands)}
+            shears = with_columns(self._shears(done), columns)
+        references, objects = tabled.table.records[tabled.references], on_references(stamps.objects, tabled)
+        shears = with_columns(
+            shears, {"REFERENCE": np.column_stack([references["input"], references["cutout"]])}
+        )
+        if not (self._options.deconvolve or self._fits_model):
+            return Batch(StampBatch.bare(objects), psfs, shears)
+        noise = self._epoch_noise, self._setup.correlation_image()
+        return Batch(
+            *coadded(objects, tabled, *band_fluxes(shears, self._bands), *noise, self._options.window_scale),
+            shears,
+        )
 
     def measure(
         self,
@@ -108,110 +141,97 @@ class Measurer:
         width_order: int,
         calibrate: bool = True,
         deconvolve: bool = True,
-        detected: Table | None = None,
+        shears: Table | None = None,
         priors: Table | None = None,
     ) -> Table:
         """Catalogue rows, given each object's order guess and bound on alpha. TILE and BIN are left 0.
 
-        The calibrated shear of `detected` objects is theirs, and is not measured on the stamps. The
-        elliptical model is fitted if there are `priors`: the `prior_records` of each object, or one for all.
+        Given `shears` are not measured on the stamps. The elliptical model is fitted if there are `priors`:
+        the `prior_records` of each object, or one for all.
         """
-        count, objects = len(stamps), stamps.objects
+        stamps, psfs, shears = self.combined(Batch(stamps, psfs, shears))
+        objects, layout = stamps.objects, RowLayout(width_order, self._sides, self._bands)
         options = self._options._replace(
-            calibrate=calibrate and self._options.calibrate and detected is None,
+            calibrate=calibrate and self._options.calibrate and shears is None,
             deconvolve=deconvolve and self._options.deconvolve,
         )
-        measured, coeffs, errors, peaks = self._run(
-            stamps, psfs, orders, alpha_max, width_order, options, priors
-        )
-        if not self._options.deconvolve:
-            measured["FLAGS"] = (measured["FLAGS"] if detected is None else 0) | Flag.DISABLED
-        if detected is not None:
-            measured["NOISE"] = np.where(np.isnan(measured["NOISE"]), objects.noise, measured["NOISE"])
-        # Only a method that takes its order from the PSF can outgrow the columns.
-        measured["FLAGS"][measured["NMAX_F"] > width_order] |= Flag.NO_PSF
-
-        rows = blank_rows(count, catalog_dtype(RowLayout(width_order, self._sides), objects.ids.dtype))
+        done = self._run(self._tabled(stamps, psfs), options, orders, alpha_max, width_order, priors)
+        rows = blank_rows(len(stamps), catalog_dtype(layout, objects.ids.dtype))
         for name in _MEASURED_NAMES:
-            rows[name] = measured[name]
+            rows[name] = done.rows[name]
         rows["ID"], rows["MAG"], rows["RA"], rows["DEC"] = objects.ids, objects.mag, objects.ra, objects.dec
         rows["X_IMAGE"], rows["Y_IMAGE"] = objects.image_x, objects.image_y
-        rows["COEFFS"], rows["COEFFS_ERR"] = coeffs, errors
-        rows["EXPOSURES"], rows["CAL_EXPOSURES"] = 1, 0
-        if options.calibrate:
-            sides = self.estimator.sides(peaks, count)
-            detected = shear_table(sides, rows["CAL_FLAGS"], rows["EXPOSURES"], np.empty((count, 0)))
-        elif detected is not None and not self._options.calibrate:
-            detected = detected.copy()
-            detected["flags"] |= CalFlag.DISABLED
-        if detected is not None:
-            store_shears(detected, objects.jacobian, (), rows)
+        rows["COEFFS"], rows["COEFFS_ERR"], rows["CAL_EXPOSURES"] = done.coeffs, done.errors, 0
+        if not self._options.deconvolve:
+            rows["FLAGS"] = (rows["FLAGS"] if shears is None else 0) | Flag.DISABLED
+        # Only a method that takes its order from the PSF can outgrow the columns.
+        rows["FLAGS"][rows["NMAX_F"] > width_order] |= Flag.NO_PSF
+        if shears is not None:
+            rows["NOISE"] = np.where(np.isnan(rows["NOISE"]), objects.noise, rows["NOISE"])
+            if not self._options.calibrate:
+                shears = with_columns(shears, {"CAL_FLAGS": shears["CAL_FLAGS"] | CalFlag.DISABLED})
+            store_shears(shears, objects.jacobian, self._bands, rows)
+            self._complete_bands(shears, rows)
+        elif options.calibrate:
+            store_shears(self._shears(done), objects.jacobian, (), rows)
         return rows
+
+    def _complete_bands(self, shears: Table, rows: Table) -> None:
+        if combination := self._setup.combination:
+            zero_point = np.nan if combination.zero_point is None else combination.zero_point
+            with np.errstate(all="ignore"):
+                total = rows["MODEL_FLUX"] / mean_flux(*band_fluxes(shears, self._bands))
+                for band in self._bands:
+                    flux = rows[f"FLUX_{band}"]
+                    rows[f"MAG_{band}"] = zero_point - 2.5 * np.log10(np.where(flux > 0, flux, np.nan))
+                    rows[f"TOTALFLUX_{band}"] = flux * np.where(total > 0, total, np.nan)
+
+    def _shears(self, done: Results) -> Table:
+        sides = self.estimator.sides(done.peaks.ravel(), len(done.rows), done.bands)
+        return shear_table(sides, {name: done.rows[name] for name in ("CAL_FLAGS", "CAL_EXPOSURES")})
+
+    def _tabled(self, stamps: StampBatch, psfs: PsfBatch) -> Tabled:
+        psf_fit = (0, 1.0) if stamps.epochs else (self._setup.psf_order, self._setup.psf_scale_ratio)
+        return epoch_table(stamps, psfs, psf_fit, self._setup.combination)
+
+    def _calibrate(self, tabled: Tabled) -> Results:
+        options = self._options._replace(calibrate=True, deconvolve=False, noise=self._epoch_noise)
+        return self._run(tabled, options, bands=len(self._bands))
 
     def _run(
         self,
-        stamps: StampBatch,
-        psfs: PsfBatch,
-        orders: ArrayLike,
-        alpha_max: ArrayLike,
-        width_order: int,
+        tabled: Tabled,
         options: Options,
+        orders: ArrayLike = 2,
+        alpha_max: ArrayLike = np.inf,
+        width_order: int = 2,
         priors: Table | None = None,
-    ) -> _Pass:
-        count, objects = len(stamps), stamps.objects
-        table, psf_rows = psf_table(psfs, self._setup.psf_order, self._setup.psf_scale_ratio)
+        bands: int = 0,
+    ) -> Results:
+        count, table = len(tabled.keys), tabled.table
         chosen = np.resize(priors, count) if priors is not None and self._fits_model else prior_records([])
-        inputs = Inputs(
-            _floats(stamps.pixels.values),
-            np.empty(0) if stamps.weights is None else _floats(stamps.weights.values),
-            stamps.pixels.offsets,
-            np.array(stamps.pixels.shapes, dtype=np.int64, order="C"),
-            _floats(objects.x),
-            _floats(objects.y),
-            _floats(objects.noise),
-            np.empty((0, 2, 2)) if objects.jacobian is None else _floats(objects.jacobian),
-            _random_keys(objects.ids),
-            psf_rows,
-            np.argsort(psf_rows, kind="stable"),
+        work = Work(
+            np.argsort(table.records["psf_row"][tabled.references], kind="stable"),
             np.full(count, orders, dtype=np.int64),
             np.full(count, alpha_max, dtype=np.float64),
             chosen.view((np.record, chosen.dtype)),
         )
-        _check_sizes(inputs)
-        measured = np.repeat(_BLANK_ROW, count).view((np.record, _MEASURED))
-        coeffs, errors = np.full((2, count, mode_count(width_order)), np.nan)
+        if np.any((work.orders < 2) | (work.orders > MAX_GALAXY_ORDER)) or not np.all(work.alpha_max > 0):
+            raise ValueError(f"orders must lie from 2 to {MAX_GALAXY_ORDER}, and alpha_max must be positive")
         peaks = np.zeros((count, self._sides * options.calibrate), PEAK)
         peaks["owner"], peaks["side"] = np.indices(peaks.shape)
+        peaks["half"] = halves_of(tabled.keys)[:, None]
+        combination = self._setup.combination
+        ratio = options.window_scale / combination.band_sigma if bands and combination else 1.0
+        coeffs, errors = np.full((2, count, mode_count(width_order)), np.nan)
+        out = Results(
+            np.repeat(_BLANK_ROW, count).view((np.record, _MEASURED)),
+            coeffs,
+            errors,
+            peaks,
+            BandModes(np.full((peaks.size, bands, 2, YY + 1), np.nan), ratio),
+            np.full((count, bands), np.nan),
+        )
         with one_blas_thread():
-            measure_batch(inputs, table, options, self._store, measured, coeffs, errors, peaks)
-        peaks["half"] = halves_of(inputs.keys)[:, None]
-        return _Pass(measured, coeffs, errors, peaks.ravel())
-
-
-def _floats(values: NDArray[Any]) -> Floats:
-    """Exactly the array type that the kernels were compiled for."""
-    return np.require(values, np.float64, ["C", "W", "A", "E"])
-
-
-def _check_sizes(inputs: Inputs) -> None:
-    """Kernels do not check their indices."""
-    if not len(inputs.shapes) == len(inputs.x) == len(inputs.psf_rows):
-        raise ValueError("the numbers of stamps, objects and PSF rows differ")
-    if inputs.pixels.size != inputs.offsets[-1] or inputs.weights.size not in (0, inputs.pixels.size):
-        raise ValueError("the stamps' shapes do not match their pixels or weights")
-    if np.any((inputs.orders < 2) | (inputs.orders > MAX_GALAXY_ORDER)) or not np.all(inputs.alpha_max > 0):
-        raise ValueError(f"orders must lie from 2 to {MAX_GALAXY_ORDER}, and alpha_max must be positive")
-
-
-def _random_keys(ids: NDArray[Any]) -> NDArray[np.uint64]:
-    if ids.dtype.kind in "iu":
-        return ids.astype(np.uint64)
-    return np.array([_text_key(text) for text in ids.astype(str)], dtype=np.uint64)
-
-
-def _text_key(text: str) -> int:
-    """A number written as text draws the same noise as the number."""
-    try:
-        return int(text) % 2**64
-    except ValueError:
-        return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little")
+            measure_batch(table, work, options, self._store, out)
+        return out

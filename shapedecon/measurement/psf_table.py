@@ -5,26 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapedecon.algebra.basis import mode_index, modes_up_to, pack, pixel_basis
+from shapedecon.algebra.basis import mode_index, pack, pixel_basis
 from shapedecon.algebra.moments import moment_matrix
 from shapedecon.jit import kernel
 from shapedecon.measurement.adaptive import matched_gaussian
 from shapedecon.measurement.deconvolution.decomposition import decompose_image
 from shapedecon.records import Floats, Integers
 
+NO_MODEL = -2
 _SCALE_RANGE = (0.05, 200.0)  # pixels; a model outside it is a mistake, such as a scale in degrees
 
 
 class PsfTable(NamedTuple):
-    """A `PsfBatch` for kernels. The arrays of a form that is not given are empty."""
+    """PSFs for kernels. Each has a model, an image that is not empty, or both."""
 
     beta: Floats
-    order: Integers
+    order: Integers  # NO_MODEL, or -1 for a model that cannot be used
     coeffs: Floats
     pixels: Floats  # with the pixel response
     offsets: Integers
     shapes: Integers
-    sampling: float
+    sampling: Floats
     fit_order: int  # of the model made from an image
     fit_scale_ratio: float  # its scale over the image's adaptive sigma
 
@@ -47,22 +48,19 @@ class Psf(NamedTuple):
 def load_psf(table: PsfTable, row: int) -> Psf:
     none = np.empty((0, 0))
     unusable = Psf(none, math.nan, PsfImage(none, 0.0, 0.0, 1.0), (math.nan, math.nan, math.nan))
-    if not 0 <= row < max(table.beta.size, table.shapes.shape[0]):
+    if not 0 <= row < table.beta.size:
         return unusable
-    square, beta, pixels, sampling = none, math.nan, none, table.sampling
-    if table.beta.size:
+    square, beta, sampling = none, math.nan, table.sampling[row]
+    if table.order[row] != NO_MODEL:
         beta, order = table.beta[row], table.order[row]
         if not (_SCALE_RANGE[0] < beta < _SCALE_RANGE[1] and order >= 0):
-            return unusable
-        if modes_up_to(order) > table.coeffs.shape[1]:
             return unusable
         square = np.zeros((order + 1, order + 1))
         for n2 in range(order + 1):
             for n1 in range(order + 1 - n2):
                 square[n2, n1] = table.coeffs[row, mode_index(n1, n2)]
-    if table.shapes.size:
-        values = table.pixels[table.offsets[row] : table.offsets[row + 1]]
-        pixels = values.reshape(table.shapes[row, 0], table.shapes[row, 1])
+    values = table.pixels[table.offsets[row] : table.offsets[row + 1]]
+    pixels = values.reshape(table.shapes[row, 0], table.shapes[row, 1])
     if pixels.size == 0 and square.size:
         pixels, sampling = _draw(square, beta)
     if not 0.0 < pixels.sum() < math.inf:

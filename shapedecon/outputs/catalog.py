@@ -159,8 +159,9 @@ def read_provenance(file: FitsFile, choices: Choices | None = None) -> Provenanc
         stamps, psf, settings, objects, first, count, plan_row, notes, *later = entry
         cells, area = later[:3], later[3] if len(later) > 3 else math.nan
         try:
-            tile = Tile(stamps, psf or None, dict(json.loads(settings)))
-        except (TypeError, ValueError):
+            named = {"stamps": stamps, "psf": psf or None, "settings": json.loads(settings)}
+            tile = Tile.from_dict(named | {"exposures": json.loads(later[4]) if len(later) > 4 else []})
+        except (AttributeError, KeyError, TypeError, ValueError):
             raise InputError(file.path, "HDU INPUTS is damaged", _MEASURE_AGAIN) from None
         sentences = tuple(filter(None, notes.split("\n")))
         found = count if any(cells) else None

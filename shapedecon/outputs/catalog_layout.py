@@ -61,6 +61,7 @@ TABLES = {
         Column(
             "AREA", "f8", "with detection and a WCS, what it owns of pixels with data; else NaN", "arcmin2", 3
         ),
+        Column("EXPOSURES", "S", "if it combines inputs, their stamps, psf and settings, as JSON", since=4),
     ),
     "FILES": (
         Column("TILE", "i4", "0-based row of INPUTS"),

@@ -139,10 +139,11 @@ def _input_rows(provenance: Provenance) -> Iterator[tuple[Any, ...]]:
     for piece in provenance.pieces:
         tile = piece.tile
         names = tile.stamps, tile.psf or "", json.dumps(dict(tile.settings))
+        exposures = json.dumps(tile.to_dict().get("exposures", []))
         span, no_cells = (piece.objects, piece.start, piece.stop - piece.start), (0, 0, 0)
         found = piece.rows if span[0] == span[2] else -1, -1 if piece.start else 0, piece.rows
         objects, cells = (span, no_cells) if piece.found is None else (found, span)
-        yield (*names, *objects, piece.plan_row, "\n".join(piece.notes), *cells, piece.area)
+        yield (*names, *objects, piece.plan_row, "\n".join(piece.notes), *cells, piece.area, exposures)
 
 
 def _psf_rows(fitted: Mapping[int, PsfField]) -> Iterator[tuple[Any, ...]]:

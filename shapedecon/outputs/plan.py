@@ -202,9 +202,10 @@ def write_plan(path: PathName, plan: Plan) -> None:
     }
     lines = []
     for planned in plan.tiles:
-        extras = {"settings": dict(planned.tile.settings), "also_reads": planned.also_reads}
-        entry = {"stamps": planned.tile.stamps, "psf": planned.tile.psf, plan.choices.unit: planned.objects}
-        lines.append(f"- {json.dumps(entry | {name: value for name, value in extras.items() if value})}\n")
+        entry = planned.tile.to_dict() | {plan.choices.unit: planned.objects}
+        lines.append(
+            f"- {json.dumps(entry | ({'also_reads': planned.also_reads} if planned.also_reads else {}))}\n"
+        )
     with atomic_output(path) as temporary:
         temporary.write_text(plan_yaml(document) + "tiles:\n" + "".join(lines), encoding="ascii")
 
@@ -251,11 +252,11 @@ def _entry(mapping: Any, name: str, kind: Any, source: PathName, default: Any = 
 
 
 def _planned_tile(entry: Any, unit: str, source: PathName) -> PlannedTile:
-    tile = Tile(
-        _entry(entry, "stamps", str, source),
-        _entry(entry, "psf", str | None, source),
-        _entry(entry, "settings", dict, source, {}),
-    )
+    try:
+        tile = Tile.from_dict(entry)
+    except (AttributeError, KeyError, TypeError):
+        cause = f"the tile {shown(entry)} lacks `stamps` or `psf`, or has an entry of the wrong kind"
+        raise InputError(source, cause, _TUNE_AGAIN) from None
     objects = _entry(entry, unit, int | None, source)
     return PlannedTile(tile, objects, tuple(map(str, _entry(entry, "also_reads", list, source, []))))
 

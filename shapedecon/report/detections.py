@@ -29,8 +29,8 @@ def detections_markup(digest: Digest, reader: StripReader) -> list[Markup]:
     own = digest.sample[digest.sample["TILE"] == tile]
     try:
         with reader.image(tile) as image:
-            box, shape = _box_about(own, image.exposure.shape), image.exposure.shape
-            pixels, overview = image.image.window(*box).pixels, image.overview()
+            box, shape = _box_about(own, image.first.exposure.shape), image.first.exposure.shape
+            pixels, overview = image.first.image.window(*box).pixels, image.overview()
     except ShapedeconError as error:
         return [tag("p", f"The image is not at hand. {error}")]
     rows = np.concatenate([_within(rows, tile, box) for rows in iter_rows(digest.catalog.path, _COLUMNS)])

@@ -14,21 +14,20 @@ from matplotlib.figure import Figure
 from shapedecon.algebra.model import Shapelet
 from shapedecon.errors import InputError
 from shapedecon.flags import NOT_GALAXIES, Flag, ModelFlag
-from shapedecon.inputs.psfs.opening import psf_for
 from shapedecon.inputs.stamps.background import MASKED_BELOW
-from shapedecon.inputs.stamps.opening import open_stamps
 from shapedecon.measurement.detection.detector import Detector
-from shapedecon.measurement.measurer import Measurer
+from shapedecon.measurement.measurer import Batch, Measurer
 from shapedecon.measurement.model.drawing import magnified, seen_through
 from shapedecon.measurement.psf_table import PsfImage
 from shapedecon.measurement.setup import Setup
 from shapedecon.outputs.catalog import Catalog
-from shapedecon.records import Floats, PsfBatch, StampBatch
+from shapedecon.records import Floats, PsfBatch
 from shapedecon.report import plotting
 from shapedecon.report.row_model import galaxy_from_row, has_galaxy, has_model, model_flags, model_from_row
 from shapedecon.survey.detection.image import Overview
 from shapedecon.survey.detection.reading import DetectionReader, stamp_batches
 from shapedecon.survey.detection.tile import DetectionTile
+from shapedecon.survey.reading import TileReader
 
 _SHOWN_SIGMAS = 4.0
 _TITLE_WIDTH = 70  # characters
@@ -76,7 +75,9 @@ class StripReader:
     def read(self, index: int, row: np.void) -> Strip:
         """Raises InputError if the files are gone, or no longer hold this object."""
         piece = self._catalog.provenance.pieces[row["TILE"]]
-        stamps, psfs = self._given(index, row) if piece.found is None else self._detected(row)
+        stamps, psfs, _ = self._measurer.combined(
+            self._given(index, row) if piece.found is None else self._detected(row)
+        )
         for file in piece.files:
             status = Path(file.path).stat() if Path(file.path).exists() else None
             if status is None or (status.st_size, status.st_mtime_ns) != (file.size, file.modified):
@@ -97,26 +98,24 @@ class StripReader:
             self._measurer.psf_of(psfs, 0).image,
         )
 
-    def _given(self, index: int, row: np.void) -> tuple[StampBatch, PsfBatch]:
+    def _given(self, index: int, row: np.void) -> Batch:
         tile, place = self._catalog.origin(index)
-        config, rows = tile.configured(self._catalog.config), np.array([place])
-        with open_stamps(tile.stamps, config) as source:
+        with TileReader(self._catalog.config) as reader:
+            source, rows = reader.combination(tile) or reader.sources(tile)[0], np.array([place])
             if place >= len(source) or source.ids(rows)[0] != row["ID"]:
                 raise InputError(tile.stamps, "holds other objects than in the run", "Run it again.")
-            stamps = source.read(rows)
-            with psf_for(source, tile.psf, config) as psf_source:
-                return stamps, psf_source.at(rows, stamps.objects)
+            return Batch(*next(reader.batches(tile, rows)))
 
-    def _detected(self, row: np.void) -> tuple[StampBatch, PsfBatch]:
+    def _detected(self, row: np.void) -> Batch:
         """Detect again in the object's cell, which also finds the neighbours that were masked."""
-        with self.image(int(row["TILE"])) as image:
-            cell = min(image.row_at(row["X_IMAGE"] - 1, row["Y_IMAGE"] - 1), len(image.cells) - 1)
-            found = next(image.detect(np.array([cell]), Detector(self._catalog.config, self._setup)))
-            for _, stamps, psfs in stamp_batches(
-                image, found.take(np.flatnonzero(found.objects.ids == row["ID"]))
-            ):
-                return stamps, psfs
-            raise InputError(image.exposure.path, "holds other objects than in the run", "Run it again.")
+        with self.image(int(row["TILE"])) as tile:
+            cell = min(tile.row_at(row["X_IMAGE"] - 1, row["Y_IMAGE"] - 1), len(tile.first.cells) - 1)
+            for found in tile.detect(np.array([cell]), Detector(self._catalog.config, self._setup)):
+                for some, stamps, psfs in stamp_batches(
+                    tile, found.take(np.flatnonzero(found.objects.ids == row["ID"]))
+                ):
+                    return Batch(stamps, psfs, some.shears)
+            raise InputError(tile.first.exposure.path, "holds other objects than in the run", "Run it again.")
 
     @contextmanager
     def image(self, tile: int) -> Iterator[DetectionTile]:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,15 +13,18 @@ from shapedecon.config.paths import split_hdu, stem
 from shapedecon.config.schema import Config
 from shapedecon.config.tile import Tile, absolute
 from shapedecon.errors import ShapedeconError
+from shapedecon.inputs.combination.stamps import CombinedStamps
 from shapedecon.inputs.correlation import correlation_file
 from shapedecon.inputs.stamps.opening import StampSource
 from shapedecon.outputs.catalog_layout import FileState
 from shapedecon.records import Integers, Table
+from shapedecon.survey.agreement import agreement_notes
 from shapedecon.survey.binning import nearest_range
 from shapedecon.survey.detection.reading import DetectionReader
 from shapedecon.survey.execution import Executor, Failures
 from shapedecon.survey.fingerprint import digest
 from shapedecon.survey.freshness import file_state
+from shapedecon.survey.notes import joined_notes
 from shapedecon.survey.reading import TileReader
 
 CANDIDATE = np.dtype([("rank", "u8"), ("tile", "i4"), ("row", "i8"), ("mag", "f8")])
@@ -29,14 +33,21 @@ _CANDIDATES_A_SAMPLE = 64  # a bin with 2% of the objects still fills its sample
 _TILES_WORTH_A_POOL = 16
 
 
+class ExposureFacts(NamedTuple):
+    name: str
+    band: str  # empty unless it is combined
+    zero_point: float | None
+    correlation: str | None  # the file of its noise correlation function
+    measures_noise: bool  # whether that function is to be measured on the sky instead
+
+
 @dataclass(frozen=True)
 class TileFacts:
     objects: int  # with detection, its cells
     sky_frame: bool
     files: tuple[FileState, ...]
     notes: tuple[str, ...]
-    correlation: str | None  # the file of its noise correlation function
-    measures_noise: bool  # whether that function is to be measured on the sky instead
+    exposures: tuple[ExposureFacts, ...]
 
 
 @dataclass
@@ -118,25 +129,53 @@ class _Examiner:
         candidates = Candidates(self.config)
         if self.config.detection.enabled:
             with DetectionReader(self.config) as detection_reader:
-                image = detection_reader.open(tile, None)
-                return _facts(image.cells, image.psf_files, image.notes), candidates
+                images = detection_reader.open(tile, None).images
+                seen = [
+                    _Seen(each.name, each.band, each.cells, each.psf_files, each.notes) for each in images
+                ]
+                return _facts(len(images[0].cells), seen), candidates
         with TileReader(self.config) as reader:
-            stamps, psfs = reader.sources(tile)
-            facts = _facts(stamps, psfs.files, stamps.notes)
+            objects: StampSource | CombinedStamps | None = reader.combination(tile)
+            if isinstance(objects, CombinedStamps):
+                seen = [
+                    _Seen(each.name, each.band, each.stamps, each.psfs.files, each.stamps.notes)
+                    for each in objects.inputs
+                ]
+                facts = _facts(len(objects), seen, agreement_notes(objects))
+            else:
+                objects, psfs = reader.sources(tile)
+                facts = _facts(len(objects), [_Seen("", "", objects, psfs.files, objects.notes)])
             if self.sample:
-                _collect(stamps, salt, candidates)
+                _collect(objects, salt, candidates)
         return facts, candidates
 
 
-def _facts(stamps: StampSource, psf_files: Sequence[Path], notes: Sequence[str]) -> TileFacts:
-    correlation = correlation_file(stamps)
-    paths = [*stamps.files, *psf_files, *([split_hdu(correlation)[0]] if correlation else [])]
+class _Seen(NamedTuple):
+    """One exposure, while it is open."""
+
+    name: str  # this and the band are empty unless it is combined
+    band: str
+    stamps: StampSource
+    psf_files: Sequence[Path]
+    notes: Sequence[str]
+
+
+def _facts(objects: int, seen: Sequence[_Seen], more_notes: Sequence[str] = ()) -> TileFacts:
+    paths, exposures = [], []
+    for _, band, stamps, psf_files, _ in seen:
+        correlation = correlation_file(stamps)
+        paths += [*stamps.files, *psf_files, *([split_hdu(correlation)[0]] if correlation else [])]
+        named, zero_point = (
+            absolute(correlation) if correlation else None,
+            stamps.reader.zero_point if band else None,
+        )
+        exposures.append(ExposureFacts(str(stamps.path), band, zero_point, named, stamps.measures_noise))
     files = tuple(map(file_state, dict.fromkeys(map(absolute, paths))))
-    named = absolute(correlation) if correlation else None
-    return TileFacts(len(stamps), stamps.sky_frame, files, tuple(notes), named, stamps.measures_noise)
+    notes = (*joined_notes((each.name * (len(seen) > 1), each.notes) for each in seen), *more_notes)
+    return TileFacts(objects, seen[0].stamps.sky_frame, files, notes, tuple(exposures))
 
 
-def _collect(stamps: StampSource, salt: int, candidates: Candidates) -> None:
+def _collect(stamps: StampSource | CombinedStamps, salt: int, candidates: Candidates) -> None:
     for start in range(0, len(stamps), _BLOCK_ROWS):
         rows = np.arange(start, min(start + _BLOCK_ROWS, len(stamps)))
         block = np.zeros(len(rows), CANDIDATE)

@@ -10,13 +10,13 @@ import numpy as np
 from shapedecon.columns import RowLayout
 from shapedecon.errors import InputError
 from shapedecon.measurement.detection.detector import Detector
-from shapedecon.measurement.measurer import Measurer
+from shapedecon.measurement.measurer import Batch, Measurer
 from shapedecon.measurement.model.prior import Prior, prior_records
 from shapedecon.measurement.setup import Setup
 from shapedecon.outputs.catalog_layout import Piece
 from shapedecon.outputs.plan import Choices
 from shapedecon.outputs.table_writer import encode_text
-from shapedecon.records import Integers, PsfBatch, StampBatch, Table
+from shapedecon.records import Integers, Table
 from shapedecon.survey.binning import Binning
 from shapedecon.survey.chunks import Chunk, id_width, stored_dtype
 from shapedecon.survey.detection.image import Overview
@@ -81,7 +81,7 @@ class ChunkMaker:
     def rows(self, piece: Piece, overview: Overview | None, indices: Integers) -> Table:
         """The stored rows of some of a tile's objects, or of those in some of its cells."""
         layout = self.layout
-        batches = [self._measure(*batch, layout.order) for batch in self._batches(piece, overview, indices)]
+        batches = [self._measure(batch, layout.order) for batch in self._batches(piece, overview, indices)]
         if not batches:
             return np.empty(0, stored_dtype(layout, 0))
         ids = np.concatenate([batch["ID"] for batch in batches])
@@ -101,20 +101,19 @@ class ChunkMaker:
         with self.reader, suppress(Exception):  # the worker that gets these rows will report any failure
             self.rows(piece, overview, first)
 
-    def _batches(
-        self, piece: Piece, overview: Overview | None, indices: Integers
-    ) -> Iterator[tuple[StampBatch, PsfBatch, Table | None]]:
+    def _batches(self, piece: Piece, overview: Overview | None, indices: Integers) -> Iterator[Batch]:
         """With detection, each batch comes with the calibrated estimates of its objects."""
         if isinstance(reader := self.reader, TileReader):
-            yield from ((stamps, psfs, None) for stamps, psfs in reader.batches(piece.tile, indices))
+            yield from (Batch(stamps, psfs) for stamps, psfs in reader.batches(piece.tile, indices))
             return
         image, config = reader.open(piece.tile, overview), self.choices.config
         needs_stamps = config.deconvolution.enabled or config.model.enabled
         for found in filter(len, image.detect(indices, self.detector)):
             batches = stamp_batches(image, found) if needs_stamps else [bare_batch(image, found)]
-            yield from ((stamps, psfs, some.shears) for some, stamps, psfs in batches)
+            yield from (Batch(stamps, psfs, some.shears) for some, stamps, psfs in batches)
 
-    def _measure(self, stamps: StampBatch, psfs: PsfBatch, detected: Table | None, order: int) -> Table:
+    def _measure(self, batch: Batch, order: int) -> Table:
+        stamps, psfs, shears = self.measurer.combined(batch)
         mags = stamps.objects.mag
         snr = size = np.full(len(stamps), np.nan)
         if self._binning.needs_pixels(mags):
@@ -122,7 +121,7 @@ class ChunkMaker:
         bins, warnings = self._binning.assign(mags, snr, size)
         orders, bounds, priors = self._orders[bins], self._bounds[bins], self._priors[bins]
         rows = self.measurer.measure(
-            stamps, psfs, orders, bounds, width_order=order, detected=detected, priors=priors
+            stamps, psfs, orders, bounds, width_order=order, shears=shears, priors=priors
         )
         rows["TILE"], rows["BIN"] = 0, bins
         rows["WARNINGS"] |= warnings.astype(rows.dtype["WARNINGS"])

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +28,12 @@ def file_state(path: PathName) -> FileState:
 
 def named_files(tile: Tile) -> list[str]:
     """The files of a tile that are known without opening it."""
-    return [tile.stamps, *([str(split_hdu(tile.psf)[0])] if tile.psf else [])]
+    return [
+        name
+        for each in tile.members
+        for name in (each.stamps, each.psf and str(split_hdu(each.psf)[0]))
+        if name
+    ]
 
 
 def planned_files(tiles: Iterable[PlannedTile]) -> set[str]:
@@ -44,7 +48,7 @@ def fingerprint(request: Any, files: Iterable[FileState]) -> str:
 def plan_digest(plan: Plan) -> str:
     """What parts must share to be merged."""
     choices = plan.as_written or choices_to_dict(plan.choices)
-    return digest(choices, [astuple(planned.tile) for planned in plan.tiles])
+    return digest(choices, [planned.tile.identity for planned in plan.tiles])
 
 
 def rows_digest(choices: Choices) -> str:

@@ -25,7 +25,8 @@ from shapedecon.survey.execution import Executor, Failures
 from shapedecon.survey.fingerprint import software
 from shapedecon.survey.freshness import fingerprint, named_files, plan_digest
 from shapedecon.survey.measuring import Progress, measure_pieces
-from shapedecon.survey.notes import log_notes, opening_notes
+from shapedecon.survey.notes import joined_notes, log_notes, opening_notes
+from shapedecon.survey.setup_tuning import check_exposures
 from shapedecon.survey.tiles import Share
 from shapedecon.survey.tuning import make_choices
 
@@ -73,6 +74,10 @@ class Job:
             if facts.objects and facts.sky_frame != plan.choices.sky_frame:
                 cause = f"has {'a' if facts.sky_frame else 'no'} WCS, unlike the tiles of {path}"
                 self.failures.add(index, InputError(self._tiles[index].stamps, cause, "Tune a plan for it."))
+            try:
+                check_exposures(facts.exposures, setup.combination, path)
+            except InputError as error:
+                self.failures.add(index, error)
         self.failures.report()
 
     def pieces(self, choices: Choices, shares: Sequence[Share]) -> dict[int, Piece]:
@@ -85,8 +90,12 @@ class Job:
                     share.tile, share.plan_row, objects, *share.rows(objects), facts.files, facts.notes
                 )
                 if overview := self._overviews.get(index):
-                    notes = overview.notes(Setup.from_dict(choices.setup).correlation_image())
-                    piece = replace(piece, notes=piece.notes + notes, psf=overview.psf, area=overview.area)
+                    setup = Setup.from_dict(choices.setup)
+                    notes = joined_notes(
+                        (each.name, each.notes(setup.correlation_image(each.band))) for each in overview.every
+                    )
+                    area = max(each.area for each in overview.every)
+                    piece = replace(piece, notes=(*piece.notes, *notes), psf=overview.psf, area=area)
                 pieces[index] = piece
         return pieces
 

@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 from shapedecon.columns import RowLayout
@@ -91,7 +91,7 @@ def measure_pieces(
 
 
 def _chunks_of(piece: Piece, folder: Path, common: str, layout: RowLayout, rows_each: int) -> list[Chunk]:
-    key = digest(common, astuple(piece.tile), piece.files)
+    key = digest(common, piece.tile.identity, piece.files)
     return [
         Chunk(folder, key, *bounds, layout)
         for bounds in chunk_bounds(piece.objects, piece.start, piece.stop, rows_each)

@@ -90,6 +90,15 @@ def first_notes(notes: Iterable[Note]) -> list[Note]:
     return notes
 
 
+def joined_notes(exposures: Iterable[tuple[str, Iterable[str]]]) -> list[str]:
+    """The sentences of named exposures, each once. An input that is not combined has no name."""
+    names: dict[str, list[str]] = defaultdict(list)
+    for name, texts in exposures:
+        for text in texts:
+            names[text] += [name] if name else []
+    return [f"{some_names(some)}: {text}" if some else text for text, some in names.items()]
+
+
 def opening_notes(choices: Choices, pieces: Iterable[Piece]) -> Iterator[Note]:
     """What is known before the measuring."""
     yield from (Note("warning", text) for text in choices.warnings)
@@ -97,9 +106,21 @@ def opening_notes(choices: Choices, pieces: Iterable[Piece]) -> Iterator[Note]:
     for piece in pieces:
         has_catalog |= bool(piece.tile.settings.get("catalog", choices.config.input.catalog))
         for text in (*piece.notes, *(["There are no objects."] if not piece.objects else ())):
-            inputs[text].append(Path(piece.tile.stamps).name)
+            inputs[text].append("The tile of " * bool(piece.tile.exposures) + Path(piece.tile.stamps).name)
     for text, names in inputs.items():
         yield Note("warning", f"{some_names(names)}: {text}")
+    if choices.bands:
+        zero_point = choices.setup["combination"]["zero_point"]
+        units = f"Fluxes are at the zero point {zero_point or 0:g}."
+        if zero_point is None:
+            units = (
+                "No zero point is known, so their pixels count as equal units, and there are no magnitudes."
+            )
+        yield Note(
+            "note",
+            f"Exposures are combined, in the band{'s' * (len(choices.bands) > 1)} "
+            f"{', '.join(choices.bands)}. {units}",
+        )
     if has_catalog and choices.config.calibration.enabled:
         yield Note("note", _OUTSIDE_DETECTION)
     if choices.config.model.enabled and (has_catalog or choices.config.detection.enabled):

@@ -7,6 +7,8 @@ import numpy as np
 
 from shapedecon.config.schema import Config
 from shapedecon.config.tile import Tile
+from shapedecon.inputs.combination.members import is_combined
+from shapedecon.inputs.combination.stamps import CombinedStamps
 from shapedecon.inputs.psfs.opening import PsfSource, psf_for
 from shapedecon.inputs.stamps.opening import StampSource, open_stamps
 from shapedecon.records import Integers, PsfBatch, StampBatch
@@ -21,6 +23,7 @@ class TileReader:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._open: tuple[Tile, StampSource, PsfSource] | None = None
+        self._combined: tuple[Tile, CombinedStamps] | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -29,11 +32,23 @@ class TileReader:
         self.close()
 
     def close(self) -> None:
+        if self._combined:
+            self._combined[1].close()
+            self._combined = None
         if self._open:
             _, stamps, psfs = self._open
             self._open = None
             psfs.close()
             stamps.close()
+
+    def combination(self, tile: Tile) -> CombinedStamps | None:
+        """None unless the tile combines exposures."""
+        if self._combined is None or self._combined[0] != tile:
+            if not is_combined(tile, self._config):
+                return None
+            self.close()
+            self._combined = tile, CombinedStamps(tile, self._config)
+        return self._combined[1]
 
     def sources(self, tile: Tile) -> tuple[StampSource, PsfSource]:
         if self._open is None or self._open[0] != tile:
@@ -56,17 +71,22 @@ class TileReader:
 
     def batches(self, tile: Tile, rows: Integers) -> Iterator[tuple[StampBatch, PsfBatch]]:
         """Sorted `rows` in batches of bounded memory."""
+        if (combined := self.combination(tile)) is not None:
+            for some in split_by_pixels(rows, combined.pixel_counts(rows), combines=True):
+                yield combined.read(some), PsfBatch.none(len(some))
+            return
         stamps, psfs = self.sources(tile)
         for some in split_by_pixels(rows, stamps.pixel_counts(rows)):
             batch = stamps.read(some)
             yield batch, psfs.at(some, batch.objects)
 
 
-def split_by_pixels(rows: Integers, pixels: Integers) -> Iterator[Integers]:
-    """Consecutive runs of `rows`, each one batch."""
+def split_by_pixels(rows: Integers, pixels: Integers, *, combines: bool = False) -> Iterator[Integers]:
+    """Consecutive runs of `rows`, each one batch. Every batch costs time for each combined input."""
+    budget = _BATCH_PIXELS * (2 if combines else 1)
     ends, start = np.cumsum(pixels), 0
     while start < len(rows):
-        fitting = int(np.searchsorted(ends, ends[start] - pixels[start] + _BATCH_PIXELS, side="right"))
+        fitting = int(np.searchsorted(ends, ends[start] - pixels[start] + budget, side="right"))
         stop = min(max(fitting, start + 1), start + BATCH_OBJECTS)
         yield rows[start:stop]
         start = stop

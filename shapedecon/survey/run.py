@@ -28,12 +28,12 @@ from shapedecon.survey.freshness import (
 )
 from shapedecon.survey.notes import log_notes, opening_notes
 from shapedecon.survey.summary import RunSummary, summarise_catalog, summarise_plan
-from shapedecon.survey.tiles import Inputs, as_tiles, shares_of
+from shapedecon.survey.tiles import Inputs, Psfs, as_tiles, shares_of
 
 
 def run(
     inputs: Inputs,
-    psf: PathName | None = None,
+    psf: Psfs = None,
     *,
     output: PathName,
     config: Config | None = None,
@@ -41,14 +41,17 @@ def run(
     force: bool = False,
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
+    combine: bool = False,
 ) -> RunSummary:
     """Deconvolve every object of `inputs`, and write the catalogue `output`.
 
-    An input is a path or a `Tile`; `psf` serves the paths. `scheduler` is the address or the file of a Dask
-    scheduler, and `progress` is called with the number of objects done and their total; with detection it
-    counts cells. Failures raise ShapedeconError; finished chunks are kept, and the same call resumes there.
+    An input is a path or a `Tile`. `psf` serves the paths: one for all, or a list with one for each. With
+    `combine`, the inputs show the same objects and give one row each. `scheduler` is the address or the file
+    of a Dask scheduler, and `progress` is called with the number of objects done and their total; with
+    detection it counts cells. Failures raise ShapedeconError; finished chunks are kept, and the same call
+    resumes there.
     """
-    started, tiles, config = time.monotonic(), _some_tiles(inputs, psf), config or Config()
+    started, tiles, config = time.monotonic(), _some_tiles(inputs, psf, combine), config or Config()
     request = _request("run", tiles, config)
     with claimed(output, _files_of(tiles), is_catalog, force):
         if not force and (catalog := current_catalog(output, request)):
@@ -73,9 +76,10 @@ def tune(
     force: bool = False,
     scheduler: str | None = None,
     skip_unreadable: bool = False,
+    combine: bool = False,
 ) -> RunSummary:
     """Sample `inputs`, and write the plan `output`. A skipped tile is still listed in it."""
-    started, tiles, config = time.monotonic(), _some_tiles(inputs, psf), config or Config()
+    started, tiles, config = time.monotonic(), _some_tiles(inputs, psf, combine), config or Config()
     request = _request("tune", tiles, config)
     with claimed(output, _files_of(tiles), is_plan, force):
         if not force and (plan := current_plan(output, request)):
@@ -106,12 +110,13 @@ def measure(
     force: bool = False,
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
+    combine: bool = False,
 ) -> RunSummary:
     """Apply a plan to `inputs`, or to all its tiles, or to the shard (I, N) of either, and write a part."""
     started, content = time.monotonic(), read_plan(plan)
     if psf is not None and not inputs:
         raise InputError(psf, "is given without an input", "Leave it out: the plan names each tile's PSF.")
-    shares = shares_of(content, as_tiles(inputs, psf), shard)
+    shares = shares_of(content, as_tiles(inputs, psf, combine), shard)
     tiles = [share.tile for share in shares]
     request = "measure", plan_digest(content), [astuple(share) for share in shares]
     # Unless forced, only a catalogue is replaced; so each of thousands of jobs need not look at every tile.
@@ -129,14 +134,14 @@ def measure(
         return summarise_catalog(read_catalog(output, ()), "done", time.monotonic() - started, resumed)
 
 
-def _some_tiles(inputs: Inputs, psf: PathName | None) -> list[Tile]:
+def _some_tiles(inputs: Inputs, psf: Psfs, combine: bool) -> list[Tile]:
     if not inputs:
         raise InputError("inputs", "there are none", "Name at least one file of stamps.")
-    return as_tiles(inputs, psf)
+    return as_tiles(inputs, psf, combine)
 
 
 def _request(stage: str, tiles: Sequence[Tile], config: Config) -> Any:
-    return stage, [astuple(tile) for tile in tiles], config_to_dict(config)
+    return stage, [tile.identity for tile in tiles], config_to_dict(config)
 
 
 def _files_of(tiles: Sequence[Tile]) -> list[str]:

@@ -66,6 +66,7 @@ class Sample:
 
 def _bytes(stamps: StampBatch, psfs: PsfBatch, last: PsfBatch | None) -> int:
     size = stamps.pixels.values.nbytes * (1 if stamps.weights is None else 2)
+    size += sum(_bytes(each.stamps, each.psfs, None) for each in stamps.epochs)
     if psfs.models is not None and (last is None or psfs.models is not last.models):
         size += psfs.models.coeffs.nbytes
     if psfs.images is not None and (last is None or psfs.images is not last.images):

@@ -6,38 +6,75 @@ from functools import partial
 
 import numpy as np
 
+from shapedecon.config.paths import PathName
 from shapedecon.config.schema import Config
 from shapedecon.config.tile import Tile
 from shapedecon.errors import ConfigError, InputError
+from shapedecon.inputs.combination.members import check_alike
 from shapedecon.inputs.correlation import read_correlation
-from shapedecon.measurement.setup import Setup, choose_setup
+from shapedecon.measurement.combination.choice import choose_combined_setup
+from shapedecon.measurement.setup import Combination, Setup, choose_setup
 from shapedecon.records import Floats, PsfBatch, StampBatch, Table
-from shapedecon.survey.census import TileFacts
+from shapedecon.survey.census import ExposureFacts
 from shapedecon.survey.execution import Failures
 from shapedecon.survey.sample import Read, Sample
 
 Batches = Sequence[tuple[StampBatch, PsfBatch]]
+GIVE_ZERO_POINTS = "Give every input one, with zero_point=VALUE in a --list."
 
 
 def tune_setup(
     chosen: Table,
     read: Read,
-    choose: Callable[[Batches, Config], Setup],
-    resampled: Sequence[bool],
+    exposures: Sequence[ExposureFacts],
+    looks_resampled: Mapping[int, bool],
+    choose: Callable[[Floats | None, Batches, Config], Setup],
     config: Config,
     failures: Failures,
 ) -> Setup:
+    """`looks_resampled` speaks of the `exposures` whose noise decides whether it is measured."""
     batches = _first_batches(Sample(chosen, read, failures))
-    if batches:
-        return _with_measured_noise(partial(choose, batches), config, resampled)
-    if failures and (len(chosen) or config.detection.enabled):
+    if not batches and failures and (len(chosen) or config.detection.enabled):
         failures.raise_any("No other input has objects to tune on.")
-    # Without objects there is no sky to measure the noise on.
-    return choose(batches, replace(config, noise=replace(config.noise, correlation=None)))
+
+    def choose_for(band: str, samples: Batches, keys: Config) -> Setup:
+        own = partial(choose, _common_correlation([each for each in exposures if each.band == band]), samples)
+        if not samples:  # there is no sky to measure the noise on
+            return own(replace(keys, noise=replace(keys.noise, correlation=None)))
+        wanted = [looks for number, looks in looks_resampled.items() if exposures[number].band == band]
+        return _with_measured_noise(own, keys, wanted)
+
+    names = [each.name for each in exposures]
+    check_alike(names, [bool(each.band) for each in exposures], "other exposures", "Run them apart.")
+    if not exposures[0].band:
+        return choose_for("", batches, config)
+    check_alike(names, [each.zero_point is not None for each in exposures], "zero point", GIVE_ZERO_POINTS)
+    bands = list(dict.fromkeys(each.band for each in exposures))
+    return choose_combined_setup(batches, bands, exposures[0].zero_point, config, choose_for)
 
 
-def common_correlation(facts: Mapping[str, TileFacts]) -> Floats | None:
-    users = {tile.correlation: name for name, tile in facts.items()}
+def check_exposures(
+    exposures: Sequence[ExposureFacts], combination: Combination | None, plan: PathName
+) -> None:
+    """Raises InputError if a plan with this combination does not serve them."""
+    for each in exposures:
+        if bool(each.band) != bool(combination):
+            cause = (
+                f"is {'' if each.band else 'not '}combined with other exposures, unlike the tiles of {plan}"
+            )
+            raise InputError(
+                each.name, cause, "Give the inputs as they were tuned, with or without --combine."
+            )
+        if combination and each.band not in combination.bands:
+            cause = f"is of the band {each.band}, but {plan} has only {', '.join(combination.bands)}"
+            raise InputError(each.name, cause, "Name its band with band=NAME in a --list, or tune again.")
+        if combination and (each.zero_point is None) != (combination.zero_point is None):
+            cause = f"has {'no' if each.zero_point is None else 'a'} zero point, unlike the tiles of {plan}"
+            raise InputError(each.name, cause, GIVE_ZERO_POINTS)
+
+
+def _common_correlation(exposures: Sequence[ExposureFacts]) -> Floats | None:
+    users = {each.correlation: each.name for each in exposures}
     first, *others = users
     function = None if first is None else read_correlation(first)
     for path in others:
@@ -58,10 +95,15 @@ def _first_batches(sample: Sample) -> list[tuple[StampBatch, PsfBatch]]:
 
 
 def choose_naming_psf(
-    correlation: Floats | None, first: Tile, from_stars: bool, batches: Batches, config: Config
+    first: Tile,
+    from_stars: bool,
+    combines: bool,
+    correlation: Floats | None,
+    batches: Batches,
+    config: Config,
 ) -> Setup:
     try:
-        return choose_setup(batches, config, correlation, psf_from_stars=from_stars)
+        return choose_setup(batches, config, correlation, psf_from_stars=from_stars, models_psf=not combines)
     except InputError as error:
         if error.source != "the PSF":
             raise

@@ -54,6 +54,7 @@ class RunSummary:
     learned_from: int = 0  # galaxies
     shear_noise: ShearNoise = field(default_factory=ShearNoise)
     modelled: int | None = None  # MODEL_FLAGS = 0; None for a plan, or if the model is off
+    exposures: int = 0  # the files that the inputs combine; each of those is then a tile
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON types."""
@@ -73,7 +74,8 @@ class RunSummary:
         return "\n".join([*lines, *([""] if counts or notes else []), *counts, *notes])
 
     def _headline(self) -> str:
-        inputs = f"{self.inputs} input{'s' * (self.inputs != 1)}"
+        inputs = f"{self.inputs} {'tile' if self.exposures else 'input'}{'s' * (self.inputs != 1)}"
+        inputs += f" of {self.exposures} input{'s' * (self.exposures != 1)}" if self.exposures else ""
         counts = f"{self.objects} object{'s' * (self.objects != 1)} from {inputs}"
         if self.usable is None:
             counts = f"{self.cells} cells of {inputs}" if self.cells else counts
@@ -142,6 +144,7 @@ def summarise_catalog(catalog: Catalog, status: Status, seconds: float, resumed:
         *catalog.provenance.choices.weights,
         catalog.shear_noise,
         None if bits["MODEL_FLAGS"]["DISABLED"] else int(table["MODELLED"].sum()),
+        sum(len(piece.tile.exposures) for piece in catalog.provenance.pieces),
     )
 
 
@@ -162,4 +165,5 @@ def summarise_plan(
         cells=counts["cells"],
         weights=choices.weights.kind,
         learned_from=choices.weights.galaxies,
+        exposures=sum(len(planned.tile.exposures) for planned in plan.tiles),
     )

@@ -12,6 +12,7 @@ from shapedecon.outputs.plan import Plan
 from shapedecon.survey.fingerprint import digest
 
 Inputs = PathName | Sequence[PathName | Tile]
+Psfs = PathName | Sequence[PathName | None] | None
 
 
 @dataclass(frozen=True)
@@ -28,19 +29,38 @@ class Share:
         return objects * self.start // self.scale, objects * self.stop // self.scale
 
 
-def as_tiles(inputs: Inputs, psf: PathName | None) -> list[Tile]:
-    """`psf` serves the inputs that are plain paths."""
+def as_tiles(inputs: Inputs, psf: Psfs, combine: bool = False) -> list[Tile]:
+    """`psf` serves the inputs that are plain paths. `combine` joins all that are not combinations yet."""
     entries = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-    tiles = [entry if isinstance(entry, Tile) else Tile.create(entry, psf) for entry in entries]
+    psfs = [psf] * len(entries) if psf is None or isinstance(psf, str | os.PathLike) else psf
+    if len(psfs) != len(entries):
+        raise InputError(
+            "psf", f"names {len(psfs)} files for {len(entries)} inputs", "Give one, or one for each."
+        )
+    tiles = [
+        each if isinstance(each, Tile) else Tile.create(each, own)
+        for each, own in zip(entries, psfs, strict=True)
+    ]
+    if combine and (single := [tile for tile in tiles if not tile.exposures]):
+        tiles = [Tile.combining(single), *(tile for tile in tiles if tile.exposures)]
+    _refuse_repeats(tiles, "objects")
+    for tile in tiles:
+        _refuse_repeats(tile.exposures, "pixels")
+    return tiles
+
+
+def _refuse_repeats(tiles: Sequence[Tile], what: str) -> None:
     seen = set()
     for tile in tiles:
-        key = digest(os.path.realpath(tile.stamps), dict(tile.settings))
-        if key in seen:
+        if (key := _pixels_read(tile)) in seen:
             raise InputError(
-                tile.stamps, "is given twice, so its objects would count double", "Name it once."
+                tile.stamps, f"is given twice, so its {what} would count double", "Name it once."
             )
         seen.add(key)
-    return tiles
+
+
+def _pixels_read(tile: Tile) -> str:
+    return digest([(os.path.realpath(each.stamps), dict(each.settings)) for each in tile.members])
 
 
 def shares_of(plan: Plan, tiles: Sequence[Tile] = (), shard: tuple[int, int] | None = None) -> list[Share]:
@@ -69,7 +89,11 @@ def shares_of(plan: Plan, tiles: Sequence[Tile] = (), shard: tuple[int, int] | N
 
 def merge_order(tile: Tile, plan_row: int) -> tuple[bool, int, str, str]:
     """Sorts the plan's tiles first, then the others by name. Equal keys mean the same tile."""
-    return (False, plan_row, "", "") if plan_row >= 0 else (True, 0, tile.stamps, digest(dict(tile.settings)))
+    return (
+        (False, plan_row, "", "")
+        if plan_row >= 0
+        else (True, 0, tile.stamps, digest(dict(tile.settings), *map(_pixels_read, tile.exposures)))
+    )
 
 
 def _matched(planned: Sequence[Share], tiles: Sequence[Tile]) -> list[Share]:
@@ -80,16 +104,36 @@ def _matched(planned: Sequence[Share], tiles: Sequence[Tile]) -> list[Share]:
     shares = []
     for tile in tiles:
         same_file = by_name.get(tile.stamps) or [s for s in planned if _same_file(s.tile.stamps, tile.stamps)]
+        if tile.exposures:  # one exposure may overlap many tiles
+            same_file = [
+                share
+                for share in same_file
+                if share.tile.exposures and _pixels_read(share.tile) == _pixels_read(tile)
+            ]
         fitting = [s for s in same_file if not tile.settings or s.tile.settings == tile.settings]
         if same_file and not fitting:
             cause = "is in the plan with other settings"
             raise InputError(tile.stamps, cause, "Name it as the plan does, or tune again.")
-        shares += [replace(s, tile=replace(s.tile, psf=tile.psf or s.tile.psf)) for s in fitting]
+        shares += [replace(share, tile=_with_psfs(share.tile, tile)) for share in fitting]
         if not same_file:
             shares.append(Share(tile, -1))
     if len({merge_order(share.tile, share.plan_row) for share in shares}) < len(shares):
         raise InputError("the inputs", "name a tile of the plan twice", "Name each once.")
     return sorted(shares, key=lambda share: merge_order(share.tile, share.plan_row))
+
+
+def _with_psfs(planned: Tile, given: Tile) -> Tile:
+    if not planned.exposures:
+        return replace(planned, psf=given.psf or planned.psf)
+    if given.exposures:
+        return Tile.combining(
+            [_with_psfs(*pair) for pair in zip(planned.exposures, given.exposures, strict=True)]
+        )
+    if given.psf:
+        raise InputError(
+            given.psf, "is given for one of several combined inputs", "Name them all, with --combine."
+        )
+    return planned
 
 
 def _same_file(first: str, second: str) -> bool:

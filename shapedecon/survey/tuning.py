@@ -3,17 +3,21 @@
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
+from shapedecon.config.schema import Config
 from shapedecon.config.tile import Tile
 from shapedecon.errors import InputError
+from shapedecon.measurement.measurer import Batch, Measurer
+from shapedecon.measurement.setup import Setup
 from shapedecon.outputs.plan import Choices
 from shapedecon.records import Integers, PsfBatch, StampBatch
 from shapedecon.survey.bin_tuning import fill_empty, make_bins
-from shapedecon.survey.census import Candidates, TileFacts
+from shapedecon.survey.census import Candidates, ExposureFacts, TileFacts
 from shapedecon.survey.detection.image import Overview
 from shapedecon.survey.detection.sample import CellSample
 from shapedecon.survey.execution import Executor, Failures
 from shapedecon.survey.reading import TileReader
-from shapedecon.survey.setup_tuning import choose_naming_psf, common_correlation, tune_setup
+from shapedecon.survey.sample import Read
+from shapedecon.survey.setup_tuning import choose_naming_psf, tune_setup
 from shapedecon.survey.weight_tuning import WeightSample
 
 _SETUP_OBJECTS = 256
@@ -29,31 +33,54 @@ def make_choices(
 ) -> Choices:
     """With detection, the objects come from the tiles that have `overviews`, and not from `candidates`."""
     config = candidates.config
-    named = {tiles[index].stamps: tile for index, tile in facts.items()}
-    filled = {name: tile for name, tile in named.items() if tile.objects} or named
-    sky_frame = _common_frame(filled)
-    from_stars = any(overview.psf for overview in overviews.values())
-    choose = partial(choose_naming_psf, common_correlation(filled), tiles[next(iter(facts))], from_stars)
+    filled = {index: tile for index, tile in facts.items() if tile.objects} or facts
+    sky_frame = _common_frame({tiles[index].stamps: tile for index, tile in filled.items()})
+    exposures, resampled = _exposures(filled, overviews, config)
+    from_stars = any(each.psf for overview in overviews.values() for each in overview.every)
+    choose = partial(choose_naming_psf, tiles[next(iter(facts))], from_stars, bool(exposures[0].band))
     if config.detection.enabled:
         cells = CellSample(tiles, facts, overviews, config)
-        resampled = [
-            facts[index].measures_noise or seen.looks_correlated for index, seen in overviews.items()
-        ]
         with cells.reader:
-            setup = tune_setup(cells.setup_cells, cells.cell_batches, choose, resampled, config, failures)
-            bins = make_bins(cells.find_candidates(setup, failures), cells.object_batches, setup, failures)
+            setup = tune_setup(
+                cells.setup_cells, cells.cell_batches, exposures, resampled, choose, config, failures
+            )
+            found = cells.find_candidates(setup, failures)
+            bins = make_bins(found, _as_fitted(cells.object_batches, config, setup), setup, failures)
     else:
-        first = candidates.ranked()[:_SETUP_OBJECTS]
-        resampled = [tile.measures_noise for tile in filled.values()]
         with TileReader(config) as reader:
 
             def read(tile: int, rows: Integers) -> Iterator[tuple[StampBatch, PsfBatch]]:
                 return reader.batches(tiles[tile], rows)
 
-            setup = tune_setup(first, read, choose, resampled, config, failures)
-            bins = make_bins(candidates, read, setup, failures)
+            setup = tune_setup(
+                candidates.ranked()[:_SETUP_OBJECTS], read, exposures, resampled, choose, config, failures
+            )
+            bins = make_bins(candidates, _as_fitted(read, config, setup), setup, failures)
     setup = WeightSample(tiles, facts, overviews, config, failures).tuned(setup, executor)
     return Choices(config, sky_frame, fill_empty(bins), setup.to_dict())
+
+
+def _exposures(
+    facts: Mapping[int, TileFacts], overviews: Mapping[int, Overview], config: Config
+) -> tuple[list[ExposureFacts], dict[int, bool]]:
+    """All of them, and whether each looks resampled. With detection, only an overview tells that."""
+    exposures: list[ExposureFacts] = []
+    resampled = {}
+    for index, tile in facts.items():
+        for number, each in enumerate(tile.exposures):
+            if index in overviews or not config.detection.enabled:
+                looks_so = index in overviews and overviews[index].every[number].looks_correlated
+                resampled[len(exposures)] = each.measures_noise or looks_so
+            exposures.append(each)
+    return exposures, resampled
+
+
+def _as_fitted(read: Read, config: Config, setup: Setup) -> Read:
+    """Bins of combined exposures are tuned on their coadds."""
+    if not setup.combination:
+        return read
+    measurer = Measurer(config, setup)
+    return lambda tile, rows: (measurer.combined(Batch(*batch))[:2] for batch in read(tile, rows))
 
 
 def _common_frame(facts: Mapping[str, TileFacts]) -> bool:

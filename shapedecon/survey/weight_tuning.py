@@ -17,9 +17,9 @@ from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.setup import Setup
 from shapedecon.records import Integers, Table
 from shapedecon.survey.census import CANDIDATE, TileFacts, ranks_of, salts_of
+from shapedecon.survey.detection.exposure import CELL_SIZE
 from shapedecon.survey.detection.image import Overview
 from shapedecon.survey.detection.reading import DetectionReader
-from shapedecon.survey.detection.tile import CELL_SIZE
 from shapedecon.survey.execution import Executor, Failures
 from shapedecon.survey.reading import TileReader
 

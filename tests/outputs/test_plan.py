@@ -50,7 +50,7 @@ def test_a_plan_holds_tens_of_thousands_of_tiles(path):
     ("old", "new", "message"),
     [
         ("format: shapedecon plan", "format: other", "is not a shapedecon plan"),
-        ("version: 3", "version: 4", "Upgrade shapedecon"),
+        ("version: 4", "version: 5", "Upgrade shapedecon"),
         ("order: 4", "order: 99", "`order` cannot be 99"),
         ("order: 4", "ordre: 4", "`order` is missing"),
         ("order: 4", "order: 4\n  order: 6", "duplicate key"),

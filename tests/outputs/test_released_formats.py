@@ -10,6 +10,7 @@ from astropy.io import fits
 from shapedecon.config.schema import Config
 from shapedecon.inputs.psfs.opening import psf_for
 from shapedecon.inputs.stamps.opening import open_stamps
+from shapedecon.inputs.tile_list import read_tile_list
 from shapedecon.outputs.catalog import read_catalog
 from shapedecon.outputs.catalog_layout import FORMAT_VERSION
 from shapedecon.outputs.plan import read_plan
@@ -99,3 +100,20 @@ def test_detections(version, tmp_path):
     found, stored = read_catalog(tmp_path / "part.fits").rows, read_catalog(folder / "catalog.fits").rows
     bright = stored[stored["MAG"] < 23]
     assert len(bright) > 30 and nearest(bright, found)[0].max() < 0.5
+
+
+@pytest.mark.parametrize("version", range(4, FORMAT_VERSION + 1))
+def test_combined_bands(version, tmp_path):
+    folder = FIXTURES / f"format-{version}"
+    values, plan = json.loads((folder / "values.json").read_text())["bands"], folder / "bands/plan.yaml"
+    catalog = read_catalog(folder / "bands/catalog.fits")
+    assert_columns(catalog.rows, values)
+    assert catalog.origin(0)[0] == read_plan(plan).tiles[0].tile and catalog.provenance.choices.bands == (
+        "R",
+        "I",
+    )
+    measure(read_tile_list(folder / "bands.txt"), plan=plan, output=tmp_path / "part.fits")
+    for name in ("CAL_E1", "CAL_R22", "MAG_R", "MAG_I"):
+        assert read_catalog(tmp_path / "part.fits").rows[name] == pytest.approx(
+            values[name], abs=1e-5, nan_ok=True
+        )

@@ -108,7 +108,9 @@ def look_at_field(path: Path, config: Config, psf: Path | None) -> list[Finding]
             facts["CCDs"] = f"{1 + len(others)}; choose one with input.hdu, or list them by EXT_NUMBER"
         if config.detection.enabled:
             with closing(DetectionTile(Tile.create(path, psf), config)) as tile:
-                facts["cells"] = f"{len(tile.cells)} of {tile.grid.nx} x {tile.grid.ny} pixels"
+                facts["cells"] = (
+                    f"{len(tile.first.cells)} of {tile.first.grid.nx} x {tile.first.grid.ny} pixels"
+                )
         elif first.holds_sky and config.input.background is None:
             facts["background"] = "estimated around each object"
         if first.is_resampled and config.noise.correlation is None:

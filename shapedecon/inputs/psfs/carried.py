@@ -19,7 +19,7 @@ class MedsPsfs(ListedPsfs):
     def __init__(self, fits: FitsFile, index: CutoutIndex, config: Config) -> None:
         super().__init__(fits)
         self._index, self._images, self._config = index, fits.image("PSF"), config.psf
-        self.count = len(index.table)
+        self.count = len(index)
         for rows in index.blocks():
             starts, shapes = index.psfs(rows, self._images.size)
             check_psf_side(self._images, shapes.max())

@@ -43,6 +43,7 @@ class ImageStamps(StampReader):
     kind = "an image with a catalogue"
     keys = ("catalog", "exclude", *LAYER_KEYS)
     has_positions = True
+    is_placed_by_sky = False
 
     def _open(self) -> None:
         self._exposures = find_exposures(self.files, self.config)
@@ -80,7 +81,8 @@ class ImageStamps(StampReader):
         elif catalog.chosen["id"] == "NUMBER" and np.ptp(chips) and numbers_repeat(values["id"]):
             values["id"] = values["id"] + IDS_PER_CHIP * chips
             self.notes.append(RENUMBERED)
-        if "x" in catalog and not (config.columns.ra and not config.columns.x):
+        self.is_placed_by_sky = "x" not in catalog or ("ra" in catalog and self._prefers_sky())
+        if not self.is_placed_by_sky:
             values["x"], values["y"] = values["x"] + (1 - config.origin), values["y"] + (1 - config.origin)
             self._compare_positions()
         elif "ra" not in catalog:
@@ -98,6 +100,9 @@ class ImageStamps(StampReader):
             self.notes.append(
                 f"{path.name} gives no sizes (input.columns.size), so all objects count as small."
             )
+
+    def _prefers_sky(self) -> bool:
+        return bool(self.config.input.columns.ra and not self.config.input.columns.x)
 
     def _find_chips(self, values: dict[str, NDArray[Any]], path: Path) -> Integers:
         """Each object's place among the exposures; -1 if it lies on another image of the file."""
@@ -187,6 +192,14 @@ class ImageStamps(StampReader):
     @property
     def images(self) -> list[ImageHdu]:
         return [exposure.layers.image for exposure in self._exposures]
+
+    @property
+    def band(self) -> str:
+        return self._exposures[0].band
+
+    @cached_property
+    def zero_point(self) -> float | None:
+        return self._exposures[0].zero_point
 
     def psf_name(self) -> str | None:
         name = psf_name(self.files, [exposure.layers for exposure in self._exposures])

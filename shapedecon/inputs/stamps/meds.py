@@ -1,6 +1,8 @@
 """MEDS files, as DES and GalSim write them: flat lists of cutouts, indexed by the table OBJECT_DATA."""
 
+import re
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,29 +20,55 @@ from shapedecon.records import ImageStack, Integers, Objects
 
 _ROLES = {"id": ("ID", "NUMBER"), "mag": MAG_NAMES, "ra": ("RA",), "dec": ("DEC",)}
 _JACOBIAN = ("DUDCOL", "DUDROW", "DVDCOL", "DVDROW")
+_BAND_IN_NAME = re.compile("[-_]([ugrizyY])[-_]meds")
 _SCAN_ROWS = 1 << 14
 
 
 class CutoutIndex:
-    """Where the chosen cutout of each object lies, and what the table says about it."""
+    """Where the chosen cutouts lie, and what the table says about them.
 
-    def __init__(self, fits: FitsFile, cutout: int) -> None:
+    With one cutout chosen, a row is an object. With `all`, it is one of its cutouts after the coadd; an
+    object that has none still has a row.
+    """
+
+    def __init__(self, fits: FitsFile, cutout: int | str) -> None:
         self.table, self._cutout = fits.table("OBJECT_DATA"), cutout
         info = fits.table("IMAGE_INFO") if "IMAGE_INFO" in fits else None
         paths = info.column("IMAGE_PATH", slice(1)).tolist() if info and "IMAGE_PATH" in info.names else []
         self.by_galsim = paths == ["generated_by_galsim"]
+        self.first_rows: Integers | None = None
+        if cutout == "all":
+            counts = [self._count(self._numbers(rows, "NCUTOUT", "START_ROW")) for rows in self.blocks()]
+            self.first_rows = np.cumsum(np.concatenate([[0], *(np.maximum(some - 1, 1) for some in counts)]))
+
+    def __len__(self) -> int:
+        return len(self.table) if self.first_rows is None else int(self.first_rows[-1])
 
     def blocks(self) -> Iterator[Integers]:
-        for start in range(0, len(self.table), _SCAN_ROWS):
-            yield np.arange(start, min(start + _SCAN_ROWS, len(self.table)))
+        for start in range(0, len(self), _SCAN_ROWS):
+            yield np.arange(start, min(start + _SCAN_ROWS, len(self)))
+
+    def places(self, rows: Integers) -> tuple[Integers, Integers]:
+        """Their rows of the table, and their cutouts."""
+        if self.first_rows is None:
+            return rows, np.full(len(rows), self._cutout)
+        objects = np.searchsorted(self.first_rows, rows, side="right") - 1
+        return objects, rows - self.first_rows[objects] + 1
 
     def read(self, rows: Integers, *names: str) -> dict[str, NDArray[Any]]:
-        """The chosen cutout's values, with `present` for the objects that have that cutout."""
-        columns = self._numbers(rows, "NCUTOUT", "START_ROW", *names)
-        width = columns["START_ROW"].shape[1]
-        values = {name: cells[:, min(self._cutout, cells.shape[1] - 1)] for name, cells in columns.items()}
-        values["present"] = (np.minimum(values["NCUTOUT"], width) > self._cutout) & (values["START_ROW"] >= 0)
+        """The cutouts' values, with `present` for those that their objects have."""
+        objects, cutouts = self.places(rows)
+        objects, entries = np.unique(objects, return_inverse=True)
+        columns = self._numbers(objects, "NCUTOUT", "START_ROW", *names)
+        values = {
+            name: cells[entries, np.minimum(cutouts, cells.shape[1] - 1)] for name, cells in columns.items()
+        }
+        values["present"] = (self._count(columns)[entries] > cutouts) & (values["START_ROW"] >= 0)
         return values
+
+    def _count(self, columns: dict[str, NDArray[Any]]) -> Integers:
+        counts = columns["NCUTOUT"][:, 0]
+        return np.minimum(_counts(counts, counts > 0), columns["START_ROW"].shape[1])
 
     def stamps(self, values: dict[str, NDArray[Any]]) -> tuple[Integers, Integers]:
         """Starts and shapes of the cutouts."""
@@ -58,14 +86,12 @@ class CutoutIndex:
         shapes = np.stack([_counts(values[side], present) for side in sides], axis=1)
         if self.by_galsim:
             # GalSim records the stamp's size for the PSF; the true one follows from where the next starts.
-            own = self._numbers(rows, "PSF_START_ROW")["PSF_START_ROW"]
-            following = self._numbers(np.minimum(rows + 1, len(self.table) - 1), "PSF_START_ROW")[
-                "PSF_START_ROW"
-            ]
-            ends = np.where(rows + 1 < len(self.table), following[:, 0], total)
-            ends = np.where(
-                values["NCUTOUT"] > self._cutout + 1, own[:, min(self._cutout + 1, own.shape[1] - 1)], ends
-            )
+            (objects, cutouts), last = self.places(rows), len(self.table) - 1
+            is_last = values["NCUTOUT"] <= cutouts + 1
+            following, entries = np.unique(np.minimum(objects + is_last, last), return_inverse=True)
+            firsts = self._numbers(following, "PSF_START_ROW")["PSF_START_ROW"]
+            ends = firsts[entries, np.where(is_last, 0, np.minimum(cutouts + 1, firsts.shape[1] - 1))]
+            ends = np.where(is_last & (objects == last), total, ends)
             counts = _counts(ends - starts, shapes[:, 0] > 0)
             shapes[:] = np.rint(np.sqrt(counts))[:, None]
             if (shapes.prod(axis=1) != counts).any():
@@ -106,6 +132,7 @@ class MedsStamps(StampReader):
     def _open(self) -> None:
         fits, config = self.fits, self.config.input
         self.index = index = CutoutIndex(fits, config.cutout)
+        self.first_rows = index.first_rows
         self._table = ObjectTable(index.table, _ROLES, self.columns)
         self._table.require("id", "ID")
         # GalSim writes the first three, so one that is missing there shows a cut file.
@@ -127,7 +154,8 @@ class MedsStamps(StampReader):
             self.notes.append("The weights are GalSim's default of 1, not the noise's, so they only mask.")
         if "WEIGHT" not in self._layers:
             self.notes.append("The file has no weight cutouts.")
-        self.details["cutouts"] = f"number {config.cutout} of {', '.join(self._layers).lower()}"
+        which = "all but the coadd" if config.cutout == "all" else f"number {config.cutout}"
+        self.details["cutouts"] = f"{which} of {', '.join(self._layers).lower()}"
         self.details["columns"] = self._table.summary
 
     def _scan(self) -> None:
@@ -145,12 +173,33 @@ class MedsStamps(StampReader):
             images.update(np.unique(values["FILE_ID"][values["present"]])[:2] if has_images else ())
         # Positions on different exposures cannot share one PSF model or WCS.
         self.has_positions = len(images) == 1
-        if self.config.input.cutout and not present:
-            raise index.table.error(
-                f"has no object with a cutout {self.config.input.cutout}", "Lower input.cutout."
-            )
+        chosen = self.config.input.cutout
+        wanted = "cutout after the first, which is the coadd" if chosen == "all" else f"cutout {chosen}"
+        if chosen and not present:
+            raise index.table.error(f"has no object with a {wanted}", "Lower input.cutout.")
         if present < len(self):
-            self.notes.append(f"{len(self) - present} objects have no cutout {self.config.input.cutout}.")
+            self.notes.append(f"{len(self) - present} objects have no {wanted}.")
+
+    @property
+    def band(self) -> str:
+        in_name = _BAND_IN_NAME.search(self.path.name)
+        return super().band or str(self._metadata("BAND") or (in_name[1] if in_name else ""))
+
+    @cached_property
+    def zero_point(self) -> float | None:
+        """The cutouts of all epochs are scaled to it."""
+        stated = self._metadata("MAGZP_REF") or self.fits.header.get("MAGZPREF")
+        is_stated = (
+            self.config.input.zero_point is None and isinstance(stated, int | float) and 0 < stated < 100
+        )
+        return stated if is_stated else super().zero_point
+
+    def _metadata(self, name: str) -> Any:
+        table = self.fits.table("METADATA") if "METADATA" in self.fits else None
+        return table.column(name, slice(1)).tolist()[0] if table and name in table.names else None
+
+    def cutouts(self, rows: Integers) -> Integers:
+        return self.index.places(rows)[1]
 
     def _has_placeholder_weights(self) -> bool:
         pixels, weights = self.pixels(self.sample(16))
@@ -161,14 +210,14 @@ class MedsStamps(StampReader):
         return bool(self.config.input.noise or other_noise.mean() > 0.5)
 
     def __len__(self) -> int:
-        return len(self._table)
+        return len(self.index)
 
     @property
     def id_dtype(self) -> np.dtype[Any]:
         return self._table.id_dtype
 
     def ids(self, rows: Integers) -> NDArray[Any]:
-        return self._table.read(rows, ["id"])["id"]
+        return self._table.read(self.index.places(rows)[0], ["id"])["id"]
 
     def pixel_counts(self, rows: Integers) -> Integers:
         return self.index.stamps(self.index.read(rows, "BOX_SIZE"))[1].prod(axis=1)
@@ -180,7 +229,8 @@ class MedsStamps(StampReader):
         return np.where(cutout["present"] & (inside | (not self.index.by_galsim)), centres, np.nan)
 
     def objects(self, rows: Integers) -> Objects:
-        values, cutout = self._table.read(rows), self.index.read(rows, "BOX_SIZE", *self._names)
+        values = self._table.read(self.index.places(rows)[0])
+        cutout = self.index.read(rows, "BOX_SIZE", *self._names)
         values["x"], values["y"] = self._centres(cutout)
         if "ra" in values and self.index.by_galsim:
             placeholder = (values["ra"] == 0) & (values["dec"] == 0)

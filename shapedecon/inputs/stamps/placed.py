@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,10 @@ class PlacedStamps(StampReader):
     @property
     def images(self) -> list[ImageHdu]:
         return [self._exposure.layers.image]
+
+    @cached_property
+    def zero_point(self) -> float | None:
+        return self._exposure.zero_point
 
     def psf_name(self) -> str | None:
         return self._exposure.psf_name

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -12,10 +13,13 @@ from shapedecon.config.inputs import InputConfig
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
 from shapedecon.fits.hdu import Hdu
+from shapedecon.fits.header import Header
 from shapedecon.fits.image import ImageHdu
+from shapedecon.inputs.bands import stated_band
 from shapedecon.inputs.chips import Chip
 from shapedecon.inputs.input_files import InputFiles
 from shapedecon.inputs.wcs import Wcs
+from shapedecon.inputs.zero_point import read_zero_point
 from shapedecon.limits import MAX_STAMP_SIDE
 from shapedecon.records import Floats, ImageStack, Integers, Objects
 
@@ -51,6 +55,9 @@ class StampReader(ABC):
     holds_sky = False  # whose level the file does not state
     is_resampled = False
     correlation_file: Path | None = None  # the noise correlation function that the input names
+    first_rows: Integers | None = (
+        None  # if an object has several rows: where each one's begin, and then the end
+    )
 
     def __init__(self, files: InputFiles, config: Config) -> None:
         self.files, self.fits, self.path, self.config = files, files.fits, files.path, config
@@ -95,6 +102,24 @@ class StampReader(ABC):
     def images(self) -> list[ImageHdu]:
         """The HDUs whose headers speak of the measured pixels, and not of another CCD or band."""
         return self.fits.images
+
+    @property
+    def band(self) -> str:
+        """Empty if the file names none."""
+        return stated_band(self._headers)
+
+    @cached_property
+    def zero_point(self) -> float | None:
+        given = self.config.input.zero_point
+        return read_zero_point(self._headers, None, ()) if given is None else given
+
+    @property
+    def _headers(self) -> list[Header]:
+        return [*(image.header for image in self.images[:1]), self.fits.header]
+
+    def cutouts(self, rows: Integers) -> Integers:
+        """Which of its object's stamps each row is."""
+        return np.zeros(len(rows), np.int64)
 
     def ids(self, rows: Integers) -> np.ndarray[Any, Any]:
         return self.objects(rows).ids

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from shapedecon.measurement.calibration.galaxy import MIN_MARGIN
+from shapedecon.measurement.calibration.sight_choice import MIN_MARGIN
 from shapedecon.measurement.calibration.terms import HIGHEST_ORDER
 from shapedecon.measurement.calibration.window import MAX_LOSS, Window, make_window
 from shapedecon.measurement.frame import PIXEL_FRAME

@@ -1,7 +1,7 @@
-"""The peaks of one stamp, for each sign of each draw of the added noise."""
+"""The peaks of one object's stamps, for each sign of each draw of the added noise."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,86 +9,64 @@ from shapedecon.algebra.basis import pack
 from shapedecon.algebra.operators import shifted
 from shapedecon.flags import CalFlag
 from shapedecon.jit import kernel
-from shapedecon.measurement.calibration.mask_bias import order_despite_mask
-from shapedecon.measurement.calibration.modes import filtered_modes
-from shapedecon.measurement.calibration.noise import AddedNoise, draw_noise, mix
+from shapedecon.measurement.calibration.blend import Sight, blended_modes, blended_noise, place_of
+from shapedecon.measurement.calibration.noise import AddedNoise, with_noise
 from shapedecon.measurement.calibration.peak import step_to_peak
 from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, RESPONSIVE_EXTRA, set_modes
-from shapedecon.measurement.calibration.terms import level_of
+from shapedecon.measurement.calibration.sight_choice import Choice, choose_sights
 from shapedecon.measurement.calibration.weight import Weighting
-from shapedecon.measurement.calibration.window import MAX_LOSS, Window
-from shapedecon.measurement.fourier import transform
-from shapedecon.measurement.frame import Frame, to_pixels
-from shapedecon.measurement.locate import Source
-from shapedecon.measurement.psf_table import PsfImage
-from shapedecon.measurement.stamp import Stamp
 from shapedecon.records import Floats, Table
 
-_MARGINS = (3.5, 4.4, 5.2)  # window scales between the centre and the stamp's edge, for each order
-MIN_MARGIN = _MARGINS[0]
 _NEAR_PEAK, _CLEAR_SNR = 0.3, 3.0
-_ROOT_PI = math.sqrt(math.pi)
 _FARTHEST = 1.5  # window scales that the modes can be moved
-_SAME_PLACE = 0.6  # pixels
-_PSF_TOO_WIDE, _EDGE = int(CalFlag.PSF_TOO_WIDE), int(CalFlag.EDGE)
-_MASKED, _CENTROID = int(CalFlag.MASKED), int(CalFlag.CENTROID)
+_SAME_PIXEL, _SAME_PLACE = 0.6, 0.5  # pixels for one epoch, and window scales for several
+_CENTROID = int(CalFlag.CENTROID)
+
+
+class Start(NamedTuple):
+    """Where the search for the peak begins and how far it goes, in window scales from the given position."""
+
+    u: float
+    v: float
+    reach: float
 
 
 @kernel
 def find_stamp_peaks(
-    stamp: Stamp,
-    source: Source,
-    given_x: float,
-    given_y: float,
-    psf: PsfImage,
-    window: Window,
-    frame: Frame,
-    weighting: Weighting,
-    key: np.uint64,
-    peaks: Table,
-) -> int:
-    """Fill `peaks`, two for each draw, and return CAL_FLAGS.
-
-    The fixed origin is the window's peak near `source`; if there is no source, the given position.
-    """
-    ny, nx = stamp.data.shape
-    if not window.loss <= MAX_LOSS:
-        return _PSF_TOO_WIDE
-    if math.isnan(given_x + given_y):
-        given_x, given_y = 0.5 * (nx - 1), 0.5 * (ny - 1)
-    x, y, reach = (given_x, given_y, 0.0) if source.flags else (source.x, source.y, 2.0 * source.size)
-    signal, x, y = _modes_near_peak(stamp, x, y, reach, window, frame)
-    # The measured centre leans a little on the galaxy's shape and on the fill. The given one cannot.
-    place = (given_x, given_y) if max(abs(x - given_x), abs(y - given_y)) < _SAME_PLACE else (x, y)
-    order = min(weighting.order, window.order)
-    while order > 2 and _margin(stamp, place[0], place[1]) < _MARGINS[level_of(order)] * window.scale:
-        order -= 2
-    order = order_despite_mask(stamp.filler, (ny, nx), place[0], place[1], psf, window, frame, order)
-    flags = _EDGE * (not _margin(stamp, x, y) >= MIN_MARGIN * window.scale) | _MASKED * (order == 0)
-    if flags:
-        return flags
-    for draw in range(len(peaks) // 2):
-        noise = draw_noise(stamp, x, y, window, frame, mix(key, np.uint64(draw)), weighting.tuned)
-        for side, sign in enumerate((1.0, -1.0)):
-            peak: Any = peaks[2 * draw + side]
-            peak.order, peak.unit = order, _ROOT_PI * window.scale * window.flux_noise * stamp.noise
-            flux = place_peak(signal, noise, sign / window.flux_noise, 1.0 / len(peaks), peak)
+    sights: list[Sight], start: Start, weighting: Weighting, in_pixels: bool, peaks: Table
+) -> tuple[Choice, float, float]:
+    """Fill `peaks`, two for each draw. Returns what went in, with CAL_FLAGS, and the peaks' fixed origin."""
+    u, v, several = start.u, start.v, len(sights) > 1
+    judged_u, judged_v = (0.0, 0.0) if _is_near(sights, u, v, 0.0, 0.0) else (u, v)
+    choice, signal = choose_sights(sights, judged_u, judged_v, weighting.order, several), np.empty((0, 0))
+    if not choice.flags:
+        signal, u, v = _modes_near_peak(sights, choice, start)
+        # The measured centre leans a little on the galaxy's shape and on the fill. The given one cannot.
+        place_u, place_v = (0.0, 0.0) if _is_near(sights, u, v, 0.0, 0.0) else (u, v)
+        if not (several and _is_near(sights, place_u, place_v, judged_u, judged_v)):
+            choice = choose_sights(sights, place_u, place_v, weighting.order, True)
+            if several and not choice.flags:
+                signal = blended_modes(sights, _factors(choice), u, v)
+    flags, noise = choice.flags, AddedNoise(signal, signal)
+    for side in range(len(peaks)):
+        peak: Any = peaks[side]
+        peak.order, peak.unit = choice.order, choice.rms
+        if not choice.flags:
+            if side % 2 == 0:
+                noise = blended_noise(sights, _factors(choice), u, v, side // 2, weighting.tuned, in_pixels)
+            flux = place_peak(signal, noise, -1.0 if side % 2 else 1.0, 1.0 / len(peaks), peak)
             if peak.share == 0.0 and not flux < max(weighting.snr.high, weighting.gate.snr.high):
-                return _CENTROID
-    return 0
+                flags = _CENTROID
+    return Choice(choice.shares, choice.rms, choice.order, flags), u, v
 
 
 @kernel
-def place_peak(signal: Floats, noise: AddedNoise, factor: float, share: float, peak: Any) -> float:
-    """Give `peak` its modes under `factor` times the noise, and its share if they have a peak.
+def place_peak(signal: Floats, noise: AddedNoise, sign: float, share: float, peak: Any) -> float:
+    """Give `peak` its modes under that sign of the noise, and its share if they have a peak.
 
     `signal` holds modes [n2, n1] about the fixed origin. Returns the measured flux there.
     """
-    measured, responsive = np.empty(signal.shape), np.empty(signal.shape)
-    for n2 in range(signal.shape[0]):
-        for n1 in range(signal.shape[1]):
-            measured[n2, n1] = signal[n2, n1] + factor * noise.added[n2, n1]
-            responsive[n2, n1] = signal[n2, n1] - factor * noise.removed[n2, n1]
+    measured, responsive = with_noise(signal, noise, sign)
     dx, dy = _find_centre(measured)
     peak.share, peak.has_origin = share, True
     if math.isnan(dx):
@@ -101,9 +79,20 @@ def place_peak(signal: Floats, noise: AddedNoise, factor: float, share: float, p
 
 
 @kernel
-def _margin(stamp: Stamp, x: float, y: float) -> float:
-    ny, nx = stamp.data.shape
-    return min(x, nx - 1 - x, y, ny - 1 - y) + 0.5
+def _is_near(sights: list[Sight], u: float, v: float, other_u: float, other_v: float) -> bool:
+    if len(sights) > 1:
+        return math.hypot(u - other_u, v - other_v) < _SAME_PLACE
+    (x, y), (other_x, other_y) = place_of(sights[0], u, v), place_of(sights[0], other_u, other_v)
+    return max(abs(x - other_x), abs(y - other_y)) < _SAME_PIXEL
+
+
+@kernel
+def _factors(choice: Choice) -> Floats:
+    """They give modes in units of the flux's noise."""
+    factors = np.empty(choice.shares.size)
+    for number in range(factors.size):
+        factors[number] = choice.shares[number] / choice.rms
+    return factors
 
 
 @kernel
@@ -123,29 +112,16 @@ def _find_centre(modes: Floats) -> tuple[float, float]:
 
 
 @kernel
-def _modes_near_peak(
-    stamp: Stamp, x: float, y: float, reach: float, window: Window, frame: Frame
-) -> tuple[Floats, float, float]:
-    """Modes over the flux's noise, and their origin, which may depend on the stamp but not on added noise.
+def _modes_near_peak(sights: list[Sight], choice: Choice, start: Start) -> tuple[Floats, float, float]:
+    """Modes over the flux's noise, and their origin, which may depend on the stamps but not on added noise.
 
     In a galaxy much larger than the window, the peak can lie farther off than the modes can be moved.
     """
-    travelled = 0.0
+    u, v, travelled = start.u, start.v, 0.0
     while True:
-        signal = filtered_modes(
-            transform(stamp.data, x, y, window.scale, frame), window.inverse, window.scale
-        )
-        _rescale(signal, 1.0 / window.flux_noise)
+        signal = blended_modes(sights, _factors(choice), u, v)
         step_u, step_v, distance = step_to_peak(pack(signal, 2))
-        travelled += window.scale * math.hypot(step_u, step_v)
-        if not (signal[0, 0] > _CLEAR_SNR and distance > _NEAR_PEAK and travelled < reach):
-            return signal, x, y
-        step_x, step_y = to_pixels(frame, window.scale * step_u, window.scale * step_v)
-        x, y = x + step_x, y + step_y
-
-
-@kernel
-def _rescale(modes: Floats, factor: float) -> None:
-    for n2 in range(modes.shape[0]):
-        for n1 in range(modes.shape[1]):
-            modes[n2, n1] *= factor
+        travelled += math.hypot(step_u, step_v)
+        if not (signal[0, 0] > _CLEAR_SNR and distance > _NEAR_PEAK and travelled < start.reach):
+            return signal, u, v
+        u, v = u + step_u, v + step_v

@@ -22,6 +22,7 @@ def _mode_tables() -> tuple[Floats, Floats]:
 
 
 _ALONG_V, _ALONG_U = _mode_tables()
+_ROOTS = np.sqrt(np.arange(ORDER + 1))
 
 
 @kernel
@@ -39,3 +40,23 @@ def filtered_modes(spectrum: Complexes, factor: Complexes, scale: float) -> Floa
             real, imaginary = norm * lines[n2, 2 * u], norm * lines[n2, 2 * u + 1]
             lines[n2, 2 * u], lines[n2, 2 * u + 1] = (-imaginary, real) if n2 & 1 else (real, imaginary)
     return np.dot(lines, _ALONG_U)
+
+
+@kernel
+def turned(modes: Floats, turn: tuple[float, float, float, float]) -> Floats:
+    """The modes of an image after an orthogonal map, given by rows. Those above `ORDER` in all become 0.
+
+    The map mixes the two raising operators, so each order's matrix follows from that of the order below.
+    """
+    result, block = np.zeros(modes.shape), np.zeros(modes.shape)  # the block is indexed [old n2, new n2]
+    result[0, 0], block[0, 0] = modes[0, 0], 1.0
+    for n in range(1, ORDER + 1):
+        for old in range(n, -1, -1):
+            below = min(old, n - 1)
+            to_x, to_y = (turn[1], turn[3]) if old == n else (turn[0], turn[2])
+            to_x, to_y = to_x / _ROOTS[n if old == n else n - old], to_y / _ROOTS[n if old == n else n - old]
+            for new in range(n, -1, -1):
+                raised = to_x * _ROOTS[n - new] * block[below, new]
+                block[old, new] = raised + to_y * _ROOTS[new] * block[below, max(new - 1, 0)]
+                result[new, n - new] += block[old, new] * modes[old, n - old]
+    return result

@@ -61,19 +61,39 @@ def added_power(power: float, turned: float) -> float:
 
 
 @kernel
+def with_noise(signal: Floats, noise: AddedNoise, sign: float) -> tuple[Floats, Floats]:
+    """The measured modes and the responsive ones."""
+    measured, responsive = np.empty(signal.shape), np.empty(signal.shape)
+    for n2 in range(signal.shape[0]):
+        for n1 in range(signal.shape[1]):
+            measured[n2, n1] = signal[n2, n1] + sign * noise.added[n2, n1]
+            responsive[n2, n1] = signal[n2, n1] - sign * noise.removed[n2, n1]
+    return measured, responsive
+
+
+@kernel
 def draw_noise(
-    stamp: Stamp, x: float, y: float, window: Window, frame: Frame, key: np.uint64, sparing: bool
+    stamp: Stamp,
+    x: float,
+    y: float,
+    window: Window,
+    frame: Frame,
+    key: np.uint64,
+    sparing: bool,
+    in_pixels: bool,
 ) -> AddedNoise:
-    """A turned copy of the stamp's noise; or, if `sparing` and that noise is even, far less."""
-    if stamp.weighting == UNIFORM or (stamp.filler.masked.size == 0 and _is_even(stamp.root_weight)):
+    """A turned copy of the stamp's noise; or, if `sparing` and that noise is even, far less.
+
+    Only a draw `in_pixels` is the same noise under windows of two scales.
+    """
+    is_even = stamp.weighting == UNIFORM or (stamp.filler.masked.size == 0 and _is_even(stamp.root_weight))
+    if is_even and not in_pixels:
         rms = math.sqrt(2.0) * HALF_BOX * window.scale
         spectrum = white_noise(key, 4 * NODES * NODES, rms).view(np.complex128).reshape(2 * NODES, NODES)
-        if sparing:
-            return _just_enough(spectrum, window)
     else:
         ny, nx = stamp.data.shape
         image = white_noise(key, ny * nx, 1.0).reshape(ny, nx)
-        for row in range(ny):
+        for row in range(0 if is_even else ny):
             for column in range(nx):
                 if stamp.own_rms.size:
                     image[row, column] *= stamp.own_rms[row, column]
@@ -81,6 +101,8 @@ def draw_noise(
                     image[row, column] /= stamp.root_weight[row, column]
         fill(stamp.filler, image)
         spectrum = transform(image, x, y, window.scale, frame)
+    if is_even and sparing:
+        return _just_enough(spectrum, window)
     modes = filtered_modes(spectrum, window.noise_filter, window.scale)
     turned = np.empty(modes.shape)
     for n2 in range(modes.shape[0]):

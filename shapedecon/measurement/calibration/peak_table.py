@@ -27,6 +27,8 @@ PEAK = np.dtype(
             ("has_origin", "?"),
             ("dx", "f8"),
             ("dy", "f8"),
+            ("x", "f8"),  # a detection's place in its cell
+            ("y", "f8"),
             # Packed modes about the peak of the measured ones, in units of the noise of mode (0, 0).
             ("measured", "f8", mode_count(HIGHEST_ORDER + MEASURED_EXTRA)),
             ("responsive", "f8", mode_count(HIGHEST_ORDER + RESPONSIVE_EXTRA)),

@@ -4,10 +4,11 @@ An object is measured once for each sign of each draw of the added noise. These 
 them, since a cut that is made later has a known response only if it is made on each side apart.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from shapedecon.flags import Warn
 from shapedecon.measurement.calibration.estimator import (
     E1,
     FIRST_BAND,
@@ -32,26 +33,38 @@ def blank_sides(count: int, sides: int, bands: int) -> Floats:
     return blank
 
 
-def shear_table(sides: Floats, flags: Table, exposures: Table, band_errors: Floats) -> Table:
-    """`flags` are CAL_FLAGS, and `exposures` counts those that went in."""
-    arrays = {"sides": sides, "flags": flags, "exposures": exposures, "band_errors": band_errors}
+def shear_table(sides: Floats, columns: Mapping[str, Table]) -> Table:
+    """`columns` are the catalogue's that come with the sides, CAL_FLAGS and CAL_EXPOSURES among them."""
+    arrays = {"sides": sides, **columns}
     table = np.empty(len(sides), [(name, array.dtype, array.shape[1:]) for name, array in arrays.items()])
     for name, array in arrays.items():
         table[name] = array
     return table
 
 
+def with_columns(shears: Table, columns: Mapping[str, Table]) -> Table:
+    return shear_table(shears["sides"], {**{name: shears[name] for name in _columns_of(shears)}, **columns})
+
+
+def band_fluxes(shears: Table, bands: Sequence[str]) -> tuple[Floats, Floats]:
+    """The fluxes and their errors, indexed [object, band]."""
+    fluxes = _mean_of_sides(shears["sides"][..., QUANTITIES + 3 * FIRST_BAND :: 3])
+    return fluxes, np.column_stack([shears[f"FLUXERR_{band}"] for band in bands])
+
+
 def store_shears(shears: Table, jacobians: Floats | None, bands: Sequence[str], rows: Table) -> None:
     """`jacobians` turn the shears to the sky. A flagged row keeps only the fluxes of its bands."""
-    sides, flagged = shears["sides"].copy(), shears["flags"] != 0
+    sides, flagged = shears["sides"].copy(), shears["CAL_FLAGS"] != 0
+    for name in _columns_of(shears):
+        # A coadd's corners may be masked where no epoch is.
+        rows[name] = rows[name] & ~int(Warn.MASKED) | shears[name] if name == "WARNINGS" else shears[name]
+    rows["CAL_EXPOSURES"][flagged] = 0
     if jacobians is not None:
         turn_sides(sides, np.array(jacobians, np.float64, order="C"))
     sides[flagged, :, : QUANTITIES + 3 * FIRST_BAND] = np.nan
     quantities = sides[..., QUANTITIES:].reshape(*sides.shape[:2], FIRST_BAND + len(bands), 3)
-    known = np.isfinite(quantities)
+    means = _mean_of_sides(quantities)
     with np.errstate(all="ignore"):
-        means = np.where(known, quantities, 0.0).sum(axis=1) / known.sum(axis=1)
-        rows["CAL_FLAGS"], rows["CAL_EXPOSURES"] = shears["flags"], shears["exposures"] * ~flagged
         for name, values in zip(_SUMS, sides[..., :QUANTITIES].sum(axis=1).T, strict=True):
             rows[name] = values
         rows["SIDE_E"], rows["SIDE_R"] = sides[..., E1:R11], sides[..., R11:WEIGHT]
@@ -60,5 +73,14 @@ def store_shears(shears: Table, jacobians: Floats | None, bands: Sequence[str], 
         for number, band in enumerate(bands):
             place = FIRST_BAND + number
             rows[f"FLUX_{band}"], rows[f"FLUXRESP_{band}"] = means[:, place, 0], means[:, place, 1:]
-            rows[f"FLUXERR_{band}"] = shears["band_errors"][:, number]
             rows[f"SIDE_FLUX_{band}"] = quantities[:, :, place]
+
+
+def _columns_of(shears: Table) -> Sequence[str]:
+    return (shears.dtype.names or ())[1:]
+
+
+def _mean_of_sides(values: Floats) -> Floats:
+    known = np.isfinite(values)
+    with np.errstate(all="ignore"):
+        return np.asarray(np.where(known, values, 0.0).sum(axis=1) / known.sum(axis=1))

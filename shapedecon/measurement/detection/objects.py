@@ -4,12 +4,12 @@ The added noise is used with both signs, and each sign has its own peaks. An obj
 over the signs, in which a sign without a peak counts as 0.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.blend import ROOT_PI
 from shapedecon.measurement.calibration.peak import FLUX, YY, size_of
 from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, RESPONSIVE_EXTRA, set_modes
 from shapedecon.measurement.calibration.weight import Weighting, sharpness_of
@@ -33,7 +33,6 @@ OBJECT = np.dtype(
     ],
     align=True,
 )
-_ROOT_PI = math.sqrt(math.pi)
 _PAIRING = 1.0  # window scales
 
 
@@ -71,7 +70,8 @@ def add_pass(
         record: Any = objects[place]
         _include(record, number, x, y, noise, modes)
         peak: Any = peaks[index]
-        peak.owner, peak.side, peak.unit = place, number - 1, _ROOT_PI * probe.window_scale * noise
+        peak.x, peak.y = x, y
+        peak.owner, peak.side, peak.unit = place, number - 1, ROOT_PI * probe.window_scale * noise
         if modes[FLUX] > gate.snr.low and sharpness_of(modes, gate.floor) > gate.sharpness.low:
             record.detected = True
             record.resolved |= size_of(modes) > gate.size.low

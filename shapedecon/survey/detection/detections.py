@@ -25,14 +25,14 @@ class CellObjects:
     box: Box
     left: int  # of the window, which reaches beyond the box
     bottom: int
-    window: Window
+    windows: Sequence[Window]  # one an exposure
     found: Found
 
     def inside(self) -> Integers:
         """The objects in the box, from its first row of pixels on."""
         objects, box = self.found.objects, self.box
         x, y = objects["x"] + (self.left - box.left + 0.5), objects["y"] + (self.bottom - box.bottom + 0.5)
-        members = np.flatnonzero((x >= 0) & (x < box.nx) & (y >= 0) & (y < box.ny))
+        members = np.flatnonzero((x >= 0) & (x < box.nx) & (y >= 0) & (y < box.ny) & self.found.owned)
         return members[np.lexsort((x[members], y[members]))]
 
     def corners(self, members: Integers, sides: Integers) -> Integers:
@@ -55,7 +55,6 @@ class CellObjects:
 class Detections:
     cells: Sequence[CellObjects]
     keys: InputConfig
-    has_weights: bool
     places: Integers  # of each object's cell in `cells`
     members: Integers  # its place among what was found there
     found: Table
@@ -64,7 +63,7 @@ class Detections:
     objects: Objects
 
     @classmethod
-    def of_cells(cls, cells: Sequence[CellObjects], keys: InputConfig, has_weights: bool) -> Self:
+    def of_cells(cls, cells: Sequence[CellObjects], keys: InputConfig) -> Self:
         members = [cell.inside() for cell in cells]
         places = np.repeat(np.arange(len(cells)), [len(some) for some in members])
         found, outlines, shears = (
@@ -72,9 +71,7 @@ class Detections:
             for part in range(3)
         )
         nameless = Objects.create(np.zeros(len(places), np.int64))
-        return cls(
-            cells, keys, has_weights, places, np.concatenate(members), found, outlines, shears, nameless
-        )
+        return cls(cells, keys, places, np.concatenate(members), found, outlines, shears, nameless)
 
     def __len__(self) -> int:
         return len(self.places)
@@ -116,7 +113,7 @@ class Detections:
         """
         found, shears = self.found, self.shears.copy()
         hosts = self.places * (found["host"].max(initial=0) + 1) + found["host"]
-        is_bump, is_usable = found["host"] != self.members, shears["flags"] == 0
+        is_bump, is_usable = found["host"] != self.members, shears["CAL_FLAGS"] == 0
         usable = np.flatnonzero(is_usable)
         usable = usable[np.lexsort((-found["modes"][usable, FLUX], is_bump[usable], hosts[usable]))]
         firsts = np.unique(hosts[usable], return_index=True)[1]
@@ -139,19 +136,19 @@ class Detections:
             peaks[-1]["owner"] = rows[peaks[-1]["owner"]]
         corners = np.array([(cell.box.left, cell.box.bottom) for cell in self.cells])[self.places] - 0.5
         patches = patches_of(self.x - corners[:, 0], self.y - corners[:, 1]) * len(self.cells) + self.places
-        return np.concatenate(peaks, dtype=PEAK), np.where(self.shears["flags"], -1, patches)
+        return np.concatenate(peaks, dtype=PEAK), np.where(self.shears["CAL_FLAGS"], -1, patches)
 
-    def stamps(self) -> StampBatch:
+    def stamps(self, exposure: int, has_weights: bool) -> StampBatch:
         """Neighbours are masked, and so is what lies beyond the cell's window, where they are unknown."""
         sides, pixels, weights = self.sides, [], []
         for place in np.unique(self.places).tolist():
             cell, own = self.cells[place], self.places == place
-            corners = cell.corners(self.members[own], sides[own])
-            pixels.append(_squares(cell.window.pixels, corners, sides[own], np.nan))
+            corners, window = cell.corners(self.members[own], sides[own]), cell.windows[exposure]
+            pixels.append(_squares(window.pixels, corners, sides[own], np.nan))
             if self.keys.mask_neighbours:
                 cell.ellipses.mask(pixels[-1], self.members[own], corners)
-            if self.has_weights:
-                weights.append(_squares(cell.window.weights, corners, sides[own], 0.0))
+            if has_weights:
+                weights.append(_squares(window.weights, corners, sides[own], 0.0))
         return StampBatch(
             self.objects, ImageStack.joined(pixels), ImageStack.joined(weights) if weights else None
         )

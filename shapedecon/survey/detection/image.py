@@ -32,6 +32,13 @@ class Overview:
     area: float = math.nan  # square arcminutes with data that the tile owns; NaN without a celestial WCS
     psf: PsfField | None = None  # fitted to the image's stars
     far_from_stars: float = 0.0  # the share of the sources for which that PSF is extrapolated
+    name: str = ""  # this and the band are empty unless exposures are combined
+    band: str = ""
+    others: tuple["Overview", ...] = ()  # of the exposures after the first
+
+    @property
+    def every(self) -> tuple["Overview", ...]:
+        return self, *self.others
 
     def notes(self, correlation: Floats) -> tuple[str, ...]:
         """What the image shows that may bias the shear. `correlation` is the plan's."""

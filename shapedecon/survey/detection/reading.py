@@ -1,14 +1,14 @@
 """Reading the images of a run one after another, with one open at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from shapedecon.config.schema import Config
 from shapedecon.config.tile import Tile
-from shapedecon.records import ImageStack, Integers, PsfBatch, StampBatch
+from shapedecon.records import Integers, PsfBatch, StampBatch
 from shapedecon.survey.detection.detections import Detections
 from shapedecon.survey.detection.image import Overview
 from shapedecon.survey.detection.tile import DetectionTile
@@ -45,28 +45,41 @@ class DetectionReader:
     def open(self, tile: Tile, overview: Overview | None) -> DetectionTile:
         if self._open is None or self._open[0] != tile:
             self.close()
-            self._open = tile, DetectionTile(tile, tile.configured(self._config), overview)
+            self._open = tile, DetectionTile(tile, self._config, overview)
         return self._open[1]
 
 
 def stamp_batches(
-    image: DetectionTile, found: Detections
+    tile: DetectionTile, found: Detections
 ) -> Iterator[tuple[Detections, StampBatch, PsfBatch]]:
     """The objects in batches of bounded memory, each with the PSF at its own place."""
-    for rows in split_by_pixels(np.arange(len(found)), found.sides**2):
-        some = found.take(rows)
-        yield some, some.stamps(), image.psfs.at(some.rows, some.objects)
+    for rows in split_by_pixels(np.arange(len(found)), len(tile.images) * found.sides**2):
+        some, batches = found.take(rows), []
+        for number, image in enumerate(tile.images):
+            stamps = some.stamps(number, image.image.has_weights)
+            noise = image.image.overview.rms.at(some.x, some.y)
+            batches.append(
+                (
+                    replace(stamps, objects=replace(some.objects, noise=noise)),
+                    image.psfs.at(some.rows, some.objects),
+                )
+            )
+        yield some, *tile.joined(some.objects, batches)
 
 
-def bare_batch(image: DetectionTile, found: Detections) -> tuple[Detections, StampBatch, PsfBatch]:
+def bare_batch(tile: DetectionTile, found: Detections) -> tuple[Detections, StampBatch, PsfBatch]:
     """The objects with no stamps, and with the PSFs of their cells: all that their shears need."""
-    cells, places = np.unique(found.rows, return_inverse=True)
-    stamps = StampBatch(found.objects, ImageStack(np.empty(0), np.zeros((len(found), 2), np.int64)))
-    return found, stamps, image.psfs.at(cells, image.cells.objects(cells)).take(places)
+    image, (cells, places) = tile.first, np.unique(found.rows, return_inverse=True)
+    return (
+        found,
+        StampBatch.bare(found.objects),
+        image.psfs.at(cells, image.cells.objects(cells)).take(places),
+    )
 
 
-def cell_batches(image: DetectionTile, rows: Integers) -> Iterator[tuple[StampBatch, PsfBatch]]:
+def cell_batches(tile: DetectionTile, rows: Integers) -> Iterator[tuple[StampBatch, PsfBatch]]:
     """Whole cells as stamps."""
-    for some in split_by_pixels(rows, image.cells.pixel_counts(rows)):
-        cells = image.cells.read(some)
-        yield cells, image.psfs.at(some, cells.objects)
+    for some in split_by_pixels(rows, len(tile.images) * tile.first.cells.pixel_counts(rows)):
+        cells = [image.cells.read(some) for image in tile.images]
+        psfs = [image.psfs.at(some, each.objects) for image, each in zip(tile.images, cells, strict=True)]
+        yield tile.joined(cells[0].objects, list(zip(cells, psfs, strict=True)))

@@ -57,7 +57,7 @@ class CellSample:
                 for found, rows in self._detect(tile, np.sort(cells["row"][cells["tile"] == tile])):
                     block = self._candidates(tile, rows)
                     block["mag"] = found.objects.mag
-                    candidates.add(block[found.found["flags"] & int(NOT_GALAXIES) == 0])
+                    candidates.add(block[found.shears["CAL_FLAGS"] & int(NOT_GALAXIES) == 0])
             except InputError as error:
                 failures.add(tile, error)
         return candidates

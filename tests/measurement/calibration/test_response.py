@@ -46,7 +46,9 @@ def test_added_noise_has_the_images_covariance_turned_by_90_degrees(mask):
         stamp = prepare_stamp(rng.normal(size=(48, 48)), weights, 1.0, NONE)
         modes = filtered_modes(transform(stamp.data, 23.2, 24.0, 3.5, frame), window.inverse, 3.5)
         real.append(from_square(modes.T, 3))
-        added.append(from_square(draw_noise(stamp, 23.2, 24.0, window, frame, np.uint64(key), mask).added, 3))
+        added.append(
+            from_square(draw_noise(stamp, 23.2, 24.0, window, frame, np.uint64(key), mask, False).added, 3)
+        )
     assert np.std(real, axis=0)[3] < 0.85 * np.std(real, axis=0)[5]
     assert np.std(added, axis=0) == pytest.approx(np.std(real, axis=0), rel=0.06)
     if not mask:
@@ -60,7 +62,7 @@ def test_even_noise_is_made_symmetric_with_little_added():
     for key in range(6000):
         stamp = prepare_stamp(rng.normal(size=(48, 48)), NONE, 1.0, NONE)
         own = filtered_modes(transform(stamp.data, 23.2, 24.0, 3.5, frame), window.inverse, 3.5)
-        noise = draw_noise(stamp, 23.2, 24.0, window, frame, np.uint64(key), True)
+        noise = draw_noise(stamp, 23.2, 24.0, window, frame, np.uint64(key), True, False)
         modes.append([from_square(square, 2) for square in (own, own + noise.added, own - noise.removed)])
     alone, measured, responsive = np.transpose(modes, (1, 2, 0))
     assert alone[3].std() > 1.1 * alone[5].std()

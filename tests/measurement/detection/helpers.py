@@ -6,6 +6,7 @@ import numpy as np
 from shapedecon.measurement.calibration.estimator import QUANTITIES
 from shapedecon.measurement.calibration.learning import built_in_weights
 from shapedecon.measurement.detection.detector import Detector
+from shapedecon.measurement.detection.plates import Plate
 from shapedecon.measurement.setup import Setup
 from shapedecon.outputs.table_writer import make_table
 from tests.measurement.helpers import MOFFAT, draw, psf_images, settings
@@ -36,10 +37,13 @@ def detect(image, rms=1.0, key=0, psf=MOFFAT, jacobian=None, correlation=(), **k
     detector = Detector(
         settings(**keys), Setup(0, 1.0, SIGMA, tuple(map(tuple, correlation)), (), built_in_weights(True))
     )
-    optics = detector.optics(psf_images([draw(psf, side=64)], [0]), jacobian, len(image))
-    objects, outlines, shears, _ = detector.detect(
-        image, np.broadcast_to(rms**-2.0, image.shape).copy(), optics, key, 0, 0
+    weights = np.broadcast_to(rms**-2.0, image.shape).copy()
+    searches = detector.detect(
+        [Plate(image, weights, psf_images([draw(psf, side=64)], [0]), key)], jacobian, 0, 0
     )
+    if not searches:
+        return np.empty(0), np.empty(0)
+    objects, outlines, shears, *_ = searches[0]
     estimates = shears["sides"][..., :QUANTITIES].sum(axis=1)
     objects = make_table({name: objects[name] for name in objects.dtype.names} | {"estimate": estimates})
     inside = np.maximum(*(np.abs(objects[axis] - len(image) / 2) for axis in "xy")) < len(image) / 2 - 24

@@ -1,0 +1,1 @@
+"""Inputs that show the same objects: their bands, and which of their stamps belong together."""

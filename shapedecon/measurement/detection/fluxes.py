@@ -1,0 +1,50 @@
+"""Each band's flux at the peaks that were found."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.blend import ROOT_PI
+from shapedecon.measurement.calibration.estimator import MEASURED, RESPONSIVE, BandModes
+from shapedecon.measurement.calibration.peak import YY
+from shapedecon.measurement.detection.plates import Stacked
+from shapedecon.measurement.detection.probe import Probe, modes_at
+from shapedecon.records import Floats, Integers, Table
+
+_CLEAR = 2.0  # window scales from a wide mask, beyond which it hides little of the window
+
+
+def measure_fluxes(
+    stacked: Stacked, bands: Sequence[str], ratio: float, x: Integers, y: Integers, peaks: Table
+) -> tuple[BandModes, dict[str, Table]]:
+    """For objects on the pixels (x, y). The modes come with the columns EXPOSURES and FLUXERR."""
+    modes = np.full((len(peaks), len(bands), 2, YY + 1), np.nan)
+    columns = {f"FLUXERR_{band}": np.full(len(x), np.nan) for band in bands}
+    exposures = np.zeros(len(x), np.int64)
+    for band, (stack, optics) in stacked.fluxes.items():
+        (fields, variance), unit = stack.mean(), ROOT_PI * optics.probe.window_scale
+        shown = stack.clearance_at(x, y) > _CLEAR
+        own = unit * _modes_at_peaks(fields, peaks, optics.probe)
+        modes[shown[peaks["owner"]], bands.index(band)] = own[shown[peaks["owner"]]]
+        columns[f"FLUXERR_{band}"][shown] = unit * np.sqrt(variance[y, x][shown])
+        exposures += shown * stack.judged_at(x, y)[1]
+    return BandModes(modes, ratio), {**columns, "EXPOSURES": exposures}
+
+
+@kernel
+def _modes_at_peaks(fields: Floats, peaks: Table, probe: Probe) -> Floats:
+    """NaN in the rim, where peaks serve only as neighbours."""
+    modes, (_, ny, nx) = np.full((len(peaks), 2, YY + 1), np.nan), fields.shape
+    for index in range(len(peaks)):
+        peak: Any = peaks[index]
+        if min(peak.x, nx - 1 - peak.x, peak.y, ny - 1 - peak.y) > probe.reach:
+            first, sign = 1 + peak.side // 2 * 2, -1.0 if peak.side % 2 else 1.0
+            light = modes_at(fields[0], peak.x, peak.y, 2, probe)
+            added = modes_at(fields[first], peak.x, peak.y, 2, probe)
+            removed = modes_at(fields[first + 1], peak.x, peak.y, 2, probe)
+            for mode in range(YY + 1):
+                modes[index, MEASURED, mode] = light[mode] + sign * added[mode]
+                modes[index, RESPONSIVE, mode] = light[mode] - sign * removed[mode]
+    return modes
