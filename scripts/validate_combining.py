@@ -100,10 +100,9 @@ def native_tiles(folder, visits, cubes, offsets):
         }
         x, y = np.resize(own, (count, 2)).T + sky.MIDDLE
         sky.write_stamps(path, gain * cube, X=x, Y=y, **same)
+        named = {"band": visit.band} if len(visits) > 1 else {}
         fits.writeto(psf := path.with_suffix(".psf"), visit.psf_image.array, overwrite=True)
-        tiles.append(
-            replace(Tile.create(path, psf), settings={"zero_point": visit.zero_point, "band": visit.band})
-        )
+        tiles.append(replace(Tile.create(path, psf), settings={"zero_point": visit.zero_point} | named))
     return tiles
 
 

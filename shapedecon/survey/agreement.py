@@ -66,7 +66,7 @@ def _look_at(epochs: Epochs, cutout: int, count: int) -> Table:
     """The Gaussian that matches each object, on the sky; NaN where there is none."""
     looks, (stamps, objects) = np.full(count, np.nan, _LOOK), (epochs.stamps.pixels, epochs.stamps.objects)
     noise = border_levels(stamps, epochs.stamps.weights)[1]
-    for row in np.flatnonzero(epochs.cutouts == cutout):
+    for row in np.flatnonzero(epochs.cutouts == cutout).tolist():
         owner = epochs.owners[row]
         ra, dec = np.radians([objects.ra[row], objects.dec[row]])
         looks["sky"][owner] = np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)
