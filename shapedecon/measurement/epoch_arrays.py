@@ -64,7 +64,7 @@ def noise_options(keys: NoiseConfig, setup: Setup) -> tuple[NoiseOptions, NoiseO
     correlations = np.array([image if image.size else white for image in images])
     read = NoiseOptions(correlations, float(keys.gain or np.inf), keys.mask_flat)
     return read, NoiseOptions(
-        np.array([setup.correlation_image()]), np.inf, False
+        np.array([setup.correlation_image()]), np.inf, False, True
     ) if setup.combination else read
 
 

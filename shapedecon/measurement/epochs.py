@@ -55,6 +55,7 @@ class NoiseOptions(NamedTuple):
     correlations: Floats  # one for each band; empty if all pixels are independent
     gain: float  # infinite if unknown
     mask_flat: bool
+    as_stated: bool = False
 
 
 class Placement(NamedTuple):
@@ -164,4 +165,6 @@ def _stamp_of(table: EpochTable, record: Any, noise: NoiseOptions, whiten: bool)
     pixels = table.pixels[record.start : record.start + ny * nx].reshape(ny, nx)
     weights = none if first < 0 else table.weights[first : first + ny * nx].reshape(ny, nx)
     correlation = noise.correlations[record.band] if whiten else none
-    return prepare_stamp(pixels, weights, record.noise, correlation, noise.gain, noise.mask_flat)
+    return prepare_stamp(
+        pixels, weights, record.noise, correlation, noise.gain, noise.mask_flat, noise.as_stated
+    )

@@ -50,11 +50,15 @@ def prepare_stamp(
     correlation: Floats,
     gain: float = math.inf,
     mask_flat: bool = False,
+    as_stated: bool = False,
 ) -> Stamp:
-    """`weights` and `correlation` may be empty, and `noise` NaN. `NoiseConfig` describes the last two."""
+    """`weights` and `correlation` may be empty, and `noise` NaN. `NoiseConfig` describes the next two.
+
+    Weights that are `as_stated` are our own, so none is suspect and none needs smoothing.
+    """
     ny, nx = pixels.shape
     size, none = ny * nx, np.empty((0, 0))
-    raw, masked = pixels.reshape(size), masked_pixels(pixels, weights, mask_flat)
+    raw, masked = pixels.reshape(size), masked_pixels(pixels, none if as_stated else weights, mask_flat)
     weight, mean_weight, even = _relative_weights(weights.reshape(weights.size), masked, size)
     good = size - masked.size
     if good < _MIN_PIXELS or _is_constant(raw, weight):
@@ -67,7 +71,7 @@ def prepare_stamp(
     elif weights.size:
         noise = 1.0 / math.sqrt(mean_weight)
     own_rms = none
-    if gain < math.inf or (not even and follows_pixels(pixels, weight.reshape(ny, nx))):
+    if gain < math.inf or (not (even or as_stated) and follows_pixels(pixels, weight.reshape(ny, nx))):
         weight, even = weight if weight.size else np.ones(size), False
         noise, own_rms = _with_source_noise(pixels, weight.reshape(ny, nx), noise, gain)
     data, unit = np.empty(size), 1.0 / noise

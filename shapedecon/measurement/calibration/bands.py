@@ -15,6 +15,7 @@ from shapedecon.measurement.calibration.window import MAX_LOSS
 from shapedecon.measurement.epochs import shows_window
 from shapedecon.records import Floats, Table
 
+_LIT = 0.8  # the light falls off within the window, so a mask in its outskirts hides little flux
 MAX_FLUX_LOSS = 10 * MAX_LOSS  # a flux needs less of the PSF than a shape does
 
 
@@ -29,7 +30,7 @@ def measure_bands(
         for number, sight in enumerate(sights):
             (x, y), window = place_of(sight, u, v), sight.window
             if sight.band == band and window.loss <= MAX_FLUX_LOSS:
-                shares[number] = shows_window(sight.stamp, x, y, window.scale) / flux_rms(sight) ** 2
+                shares[number] = shows_window(sight.stamp, x, y, _LIT * window.scale) / flux_rms(sight) ** 2
                 total += shares[number]
         if not total > 0.0:
             continue

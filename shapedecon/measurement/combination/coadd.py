@@ -5,8 +5,8 @@ image with white noise, whose PSF has the spectrum sqrt(sum w |T|^2) (Kaiser 200
 the sums are formed once, and the paper's method and the elliptical model fit that image. Each epoch's
 spectrum is evaluated at the wavenumbers of the reference epoch's pixels, on which the image lies.
 
-Where the epochs' noise is correlated, that PSF is too sharp for its pixels. Both images are then smoothed
-until the noise has a given correlation, which changes no fit.
+A filter that is applied to both images changes no fit. So they get the epochs' mean phase and a given noise
+correlation: where one epoch outweighs the rest, its pixels then come through as they are, masks and all.
 """
 
 import math
@@ -49,6 +49,7 @@ class Coadds(NamedTuple):
 class _Sums(NamedTuple):
     light: Complexes  # of w T* D
     power: Floats  # of w |T|^2
+    phase: Complexes  # of w |T| T
     filled: Floats  # for each pixel, the weight of the epochs that give it light
     known: Floats  # of those in which it is not masked
     variance: Floats  # the first again, each epoch's times its variance there over its typical one
@@ -66,6 +67,7 @@ def coadd_batch(
         sums = _Sums(
             np.zeros((2 * nodes, nodes), np.complex128),
             np.zeros((2 * nodes, nodes)),
+            np.zeros((2 * nodes, nodes), np.complex128),
             np.zeros(ny * nx),
             np.zeros(ny * nx),
             np.zeros(ny * nx),
@@ -119,7 +121,9 @@ def _add_epoch(
             weight = per_area / power[v, u]
             passed = unit * transfer[v, u]
             sums.light[v, u] += weight * passed.conjugate() * light[v, u]
-            sums.power[v, u] += weight * (passed.real**2 + passed.imag**2)
+            squared = passed.real**2 + passed.imag**2
+            sums.power[v, u] += weight * squared
+            sums.phase[v, u] += weight * math.sqrt(squared) * passed
     weight = per_area * gain * gain / power[grid.nodes, 0]
     for row in range(ny):
         for column in range(nx):
@@ -138,9 +142,12 @@ def _noise_power(correlation: Floats, grid: Grid) -> Floats:
     power, lag = np.ones((2 * grid.nodes, grid.nodes)), correlation.shape[0] // 2
     if correlation.size:
         spectrum = spectrum_on(correlation, Grid(float(lag), float(lag), grid.axes, grid.nodes), 1.0)
+        lowest = _LOWEST_POWER * correlation[lag, lag]
+        for value in spectrum.flat:
+            lowest = max(lowest, -2.0 * value.real)  # a function that was cut short rings by this much
         for v in range(2 * grid.nodes):
             for u in range(grid.nodes):
-                power[v, u] = max(spectrum[v, u].real, _LOWEST_POWER * correlation[lag, lag])
+                power[v, u] = max(spectrum[v, u].real, lowest)
     return power
 
 
@@ -151,9 +158,11 @@ def _finish(sums: _Sums, total: float, ny: int, nx: int, index: int, out: Coadds
     wanted = _noise_power(out.correlation, Grid(0.0, 0.0, (1.0, 0.0, 0.0, 1.0), nodes))
     for v in range(2 * nodes):
         for u in range(nodes):
-            root, smoothing = math.sqrt(sums.power[v, u] / total), math.sqrt(wanted[v, u])
-            transfer[v, u] = root * smoothing
-            sums.light[v, u] *= smoothing / (total * root) if root > 0.0 else 0.0
+            root, phase = math.sqrt(sums.power[v, u] / total), sums.phase[v, u]
+            squared = phase.real**2 + phase.imag**2
+            both = math.sqrt(wanted[v, u] / squared) * phase if squared > 1e-300 else 0j
+            transfer[v, u] = root * both
+            sums.light[v, u] *= both * (1.0 / (total * root)) if both != 0j else 0j
     psf = image_of(transfer, 2 * nodes - 1, 2 * nodes - 1).reshape(-1)
     pixels, flux = image_of(sums.light, ny, nx).reshape(-1), psf.sum()  # the PSF will be taken for all of it
     for pixel in range(psf.size):

@@ -79,3 +79,11 @@ def test_the_models_errors_hold_under_correlated_noise():
     assert rows["MODEL_G2"].std() == pytest.approx(rows["MODEL_G2_ERR"].mean(), rel=0.15)
     assert rows["MODEL_FLUX"].mean() == pytest.approx(100, rel=0.015)
     assert rows["MODEL_CHI2"].mean() == pytest.approx(1, abs=0.1)
+
+
+def test_a_bright_core_keeps_its_pixels_and_its_own_noise():
+    rng, knot = np.random.default_rng(3), galsim.Gaussian(sigma=0.1, flux=3e4)
+    inputs = [epochs(visit._replace(noise=1.0, zero_point=30.0), [knot], rng, True) for visit in VISITS]
+    (row,) = measure_epochs(inputs, noise__gain=0.5, deconvolution__enabled=False)
+    assert row["MODEL_FLUX"] == pytest.approx(3e4, rel=0.003)
+    assert row["MODEL_FLUX_ERR"] == pytest.approx(np.sqrt(3e4 / 0.5 / 3), rel=0.2)
