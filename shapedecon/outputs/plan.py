@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from itertools import groupby, pairwise
 from typing import Any, Literal, NamedTuple
 
+from shapedecon.columns import RowLayout
 from shapedecon.config.keys import key
 from shapedecon.config.loading import config_from_dict, config_to_dict
 from shapedecon.config.model import BUILT_IN_DETAIL, BUILT_IN_INDEX, BUILT_IN_SPREAD, INDEX_RANGE
@@ -21,7 +22,7 @@ from shapedecon.errors import InputError
 from shapedecon.limits import MAX_GALAXY_ORDER
 from shapedecon.outputs.atomic import atomic_output
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 OUTCOMES = {
     "converged": "the guess repeated",
@@ -115,6 +116,14 @@ class Choices:
         return "cells" if self.config.detection.enabled else "objects"
 
     @property
+    def bands(self) -> tuple[str, ...]:
+        """Empty unless exposures are combined."""
+        return tuple(self.setup.get("combination", {}).get("bands", ()))
+
+    def row_layout(self, order: int) -> RowLayout:
+        return RowLayout(order, self.config.calibration.sides, self.bands)
+
+    @property
     def weights(self) -> WeightOrigin:
         keys = self.config.calibration
         if not keys.enabled or keys.weights == "fixed":
@@ -193,9 +202,10 @@ def write_plan(path: PathName, plan: Plan) -> None:
     }
     lines = []
     for planned in plan.tiles:
-        extras = {"settings": dict(planned.tile.settings), "also_reads": planned.also_reads}
-        entry = {"stamps": planned.tile.stamps, "psf": planned.tile.psf, plan.choices.unit: planned.objects}
-        lines.append(f"- {json.dumps(entry | {name: value for name, value in extras.items() if value})}\n")
+        entry = planned.tile.to_dict() | {plan.choices.unit: planned.objects}
+        lines.append(
+            f"- {json.dumps(entry | ({'also_reads': planned.also_reads} if planned.also_reads else {}))}\n"
+        )
     with atomic_output(path) as temporary:
         temporary.write_text(plan_yaml(document) + "tiles:\n" + "".join(lines), encoding="ascii")
 
@@ -242,11 +252,11 @@ def _entry(mapping: Any, name: str, kind: Any, source: PathName, default: Any = 
 
 
 def _planned_tile(entry: Any, unit: str, source: PathName) -> PlannedTile:
-    tile = Tile(
-        _entry(entry, "stamps", str, source),
-        _entry(entry, "psf", str | None, source),
-        _entry(entry, "settings", dict, source, {}),
-    )
+    try:
+        tile = Tile.from_dict(entry)
+    except (AttributeError, KeyError, TypeError):
+        cause = f"the tile {shown(entry)} lacks `stamps` or `psf`, or has an entry of the wrong kind"
+        raise InputError(source, cause, _TUNE_AGAIN) from None
     objects = _entry(entry, unit, int | None, source)
     return PlannedTile(tile, objects, tuple(map(str, _entry(entry, "also_reads", list, source, []))))
 

@@ -18,6 +18,8 @@ PEAK = np.dtype(
         np.record,
         [
             ("owner", "i8"),  # the object's row
+            ("side", "i8"),  # the sign and draw of the added noise under which it was found
+            ("unit", "f8"),  # the flux of a star whose mode (0, 0) is 1; 0 if there are no modes
             ("share", "f8"),  # of the object's estimate; 0 for an unused entry
             ("order", "i8"),  # the highest that the PSF, the edges and the masks allow
             ("half", "i8"),  # of the survey: its weights were learned from the other half
@@ -25,6 +27,8 @@ PEAK = np.dtype(
             ("has_origin", "?"),
             ("dx", "f8"),
             ("dy", "f8"),
+            ("x", "f8"),  # a detection's place in its cell
+            ("y", "f8"),
             # Packed modes about the peak of the measured ones, in units of the noise of mode (0, 0).
             ("measured", "f8", mode_count(HIGHEST_ORDER + MEASURED_EXTRA)),
             ("responsive", "f8", mode_count(HIGHEST_ORDER + RESPONSIVE_EXTRA)),
