@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -152,6 +153,7 @@ def catalog_columns(bands: Sequence[str] = ()) -> list[Column]:
     return [*CATALOG_COLUMNS, *of_bands]
 
 
+@lru_cache(maxsize=16)
 def catalog_dtype(
     layout: RowLayout, id_dtype: DTypeLike = np.int64, version: int | None = None
 ) -> np.dtype[Any]:
@@ -166,10 +168,15 @@ def catalog_dtype(
 
 def blank_rows(count: int, dtype: np.dtype[Any]) -> Table:
     """Rows in which nothing is measured."""
-    rows = np.zeros(count, dtype)
+    return np.frombuffer(bytearray(_blank_row(dtype)) * count, dtype)
+
+
+@lru_cache(maxsize=16)
+def _blank_row(dtype: np.dtype[Any]) -> bytes:
+    rows = np.zeros(1, dtype)
     for name in dtype.names or ():
         if name.startswith("NMAX") or dtype[name].base.kind == "f":
             rows[name] = -1 if name.startswith("NMAX") else np.nan
     rows["CAL_FLAGS"], rows["MODEL_FLAGS"] = CalFlag.DISABLED, ModelFlag.DISABLED
     rows["EXPOSURES"] = rows["CAL_EXPOSURES"] = -1
-    return rows
+    return rows.tobytes()

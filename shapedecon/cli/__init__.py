@@ -10,7 +10,7 @@ import click
 from shapedecon.cli.console import logger, logging_to_stderr
 from shapedecon.cli.signals import Stopped, stop_on_signals
 from shapedecon.errors import ShapedeconError
-from shapedecon.survey.resources import pin_threads
+from shapedecon.survey.resources import pin_threads, tune_memory
 
 COMMANDS = {
     "run": "Deconvolve galaxies, from stamps to a catalogue.",
@@ -41,6 +41,7 @@ class _LazyGroup(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         pin_threads()
+        tune_memory()
         atexit.register(gc.freeze)  # or Python spends a tenth of a second collecting numba's objects at exit
         with logging_to_stderr():
             try:

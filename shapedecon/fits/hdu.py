@@ -141,15 +141,13 @@ class Hdu:
 
     def read_spans(self, starts: Integers, lengths: Integers, dtype: np.dtype[Any]) -> NDArray[Any]:
         """Spans of the data, counted in items of `dtype`, laid end to end."""
-        spans = runs(starts, lengths)
-        size = dtype.itemsize
-        if any(start < 0 or (start + length) * size > self.extent.data_bytes for start, length in spans):
+        size, (starts, lengths) = dtype.itemsize, (np.asarray(starts), np.asarray(lengths))
+        if np.any((lengths > 0) & ((starts < 0) | (starts > self.extent.data_bytes // size - lengths))):
             raise self.error("is shorter than the file's own tables say")
-        buffer = np.empty(sum(length for _, length in spans) * size, np.uint8)
+        buffer, first, done = np.empty(int(lengths.sum()) * size, np.uint8), self.extent.data_start, 0
         view = buffer.data
-        for start, length in spans:
-            self._fill(view[: length * size], self.extent.data_start + start * size)
-            view = view[length * size :]
+        for start, length in runs(starts, lengths):
+            self._fill(view[done : (done := done + length * size)], first + start * size)
         return buffer.view(dtype)
 
     def stored_bytes(self) -> bytes:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+import scipy  # loads a submodule on first use, so runs with a given PSF do not wait for it
 
 from shapedecon.algebra.basis import pixel_basis
 from shapedecon.algebra.indexing import from_square, mode_count, mode_numbers, to_square
@@ -81,7 +81,10 @@ class NormalEquations:
         """The coefficients, indexed [term, mode], and chi-squared. LinAlgError if they are not determined."""
         coeffs = np.zeros(mode_count(order) * self._terms)
         free = slice(_FIXED * self._terms, coeffs.size)
-        coeffs[0], coeffs[free] = 1, cho_solve(cho_factor(self._matrix[free, free]), self._vector[free])
+        coeffs[0], coeffs[free] = (
+            1,
+            scipy.linalg.cho_solve(scipy.linalg.cho_factor(self._matrix[free, free]), self._vector[free]),
+        )
         return coeffs.reshape(-1, self._terms).T, self._chi2 - float(coeffs[free] @ self._vector[free])
 
 

@@ -19,6 +19,7 @@ from shapedecon.survey.census import Candidates, TileFacts, take_census
 from shapedecon.survey.chunk_maker import ChunkMaker
 from shapedecon.survey.chunks import Chunk, ChunkFolder
 from shapedecon.survey.detection.image import Overview
+from shapedecon.survey.detection.memory import CellMemory
 from shapedecon.survey.detection.reading import OverviewTaker
 from shapedecon.survey.detection.sample import tiles_to_sample
 from shapedecon.survey.execution import Executor, Failures
@@ -47,6 +48,7 @@ class Job:
         self._tiles, self._request, self._output, self._executor = tiles, request, output, executor
         self._facts: dict[int, TileFacts] = {}
         self._overviews: dict[int, Overview] = {}
+        self._memory = CellMemory()
         self.failures = Failures(tiles, failure_level)
 
     def make_plan(self, config: Config) -> Plan:
@@ -110,6 +112,7 @@ class Job:
     ) -> int:
         """Measure and write. Returns how many objects an earlier run had finished."""
         choices = plan.choices
+        self._memory.close()
         self._take_overviews(choices.config, list(self._facts))
         maker, folder, pieces = ChunkMaker(choices), ChunkFolder(self._output), self.pieces(choices, shares)
         log_notes(opening_notes(choices, pieces.values()))
@@ -156,7 +159,7 @@ class Job:
                 if isinstance(outcome, ShapedeconError):
                     self.failures.add(wanted[number], outcome)
                 else:
-                    self._overviews[wanted[number]] = outcome
+                    self._overviews[wanted[number]] = replace(outcome, memory=self._memory)
         self._overviews = dict(sorted(self._overviews.items()))
         self.failures.report()
 

@@ -1,7 +1,10 @@
 """How much of the machine a run may use. Importable before numpy, which it must not load."""
 
+import ctypes
+import gc
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -22,11 +25,24 @@ ALLOCATION_VARIABLES = (
     "NSLOTS",
     "LSB_DJOB_NUMPROC",
 )
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _KEPT_BYTES = -1, -3, 64 << 20
+_OBJECTS_A_COLLECTION = 50_000
 
 
 def pin_threads() -> None:
     """Keep BLAS to one thread a process. It takes effect only before numpy is first imported."""
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+
+
+def tune_memory() -> None:
+    """For a process of our own: spend less time on giving memory back, and on looking for garbage.
+
+    glibc returns a freed image to the system, which then clears its pages again for the next one.
+    """
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
+    if mallopt := sys.platform == "linux" and getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, _KEPT_BYTES // 2)
+        mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
 
 
 def default_workers() -> int:

@@ -14,6 +14,8 @@ from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.operators import SHEAR_1, SHIFT_X, SHIFT_Y, variations
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
+from shapedecon.jit.borrowing import borrowed
+from shapedecon.jit.matrices import dot
 from shapedecon.measurement.calibration.peak import FLUX, XX, YY, X, Y, curvature_of, size_of, solve
 from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, RESPONSIVE_EXTRA
 from shapedecon.measurement.calibration.terms import BY_G1, BY_G2, VALUE, level_of, shape_terms
@@ -51,6 +53,7 @@ def add_estimates(
 
     `coefficients` are indexed [half, level, term], and `term_sums` [owner, term, VALUE or BY_G1 or BY_G2].
     """
+    peaks, bands, sides, term_sums = borrowed(peaks), borrowed(bands), borrowed(sides), borrowed(term_sums)
     for index in range(len(peaks)):
         peak: Any = peaks[index]
         if peak.unit == 0.0:
@@ -123,7 +126,7 @@ def _apply_weight(
 ) -> None:
     """Multiply the terms by the smooth cut, and give them its response."""
     for component, part in enumerate((BY_G1, BY_G2)):
-        d_weight = np.dot(weight.slopes, modes[part, : YY + 1])
+        d_weight = dot(weight.slopes, modes[part, : YY + 1])
         if not peak.has_origin:
             d_weight += weight.value * _density_change(measured, responsive, component)
         for term in range(len(terms)):

@@ -10,6 +10,7 @@ import numpy as np
 
 from shapedecon.algebra.basis import modes_up_to, pack, pixel_basis
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import combine, dot, product
 from shapedecon.measurement.calibration.modes import filtered_modes
 from shapedecon.measurement.calibration.terms import HIGHEST_ORDER, ORDERS, QUADRUPOLES, level_of
 from shapedecon.measurement.calibration.window import Window
@@ -48,7 +49,7 @@ def order_despite_mask(
     (ny, nx), scale, thin = shape, window.scale, filler.thin.unknown
     if _count_within(filler.masked, nx, x, y, FAR * scale) > _count_within(thin, nx, x, y, FAR * scale):
         size = _LARGE_SIZE * scale
-        large = np.dot(pixel_basis(0, ny, y, size).T.copy(), pixel_basis(0, nx, x, size))
+        large = product(pixel_basis(0, ny, y, size).T, pixel_basis(0, nx, x, size))
         limit = _LARGE_LIMIT * 2 * math.sqrt(math.pi) * size
         order = _highest_below(_squared_errors(filler, large, x, y, window, frame, 1.0), limit * limit, order)
     near = _count_within(filler.masked, nx, x, y, _NEAR * scale)
@@ -98,12 +99,12 @@ def _squared_errors(
         error[row, column] = filled[row, column] - galaxy[row, column]
     square = filtered_modes(transform(error, x, y, window.scale, frame), window.inverse, window.scale)
     modes, squares = pack(square, HIGHEST_ORDER), np.empty(len(ORDERS))
-    parts = np.dot(modes, QUADRUPOLES)
-    total = _OTHER_MODES**2 * np.dot(modes[: modes_up_to(4)], modes[: modes_up_to(4)])
+    parts = combine(modes, QUADRUPOLES)
+    total = _OTHER_MODES**2 * dot(modes[: modes_up_to(4)], modes[: modes_up_to(4)])
     for level in range(len(ORDERS)):
         total += parts[2 * level] ** 2 + parts[2 * level + 1] ** 2
         high = modes[modes_up_to(2) : modes_up_to(ORDERS[level])]
-        squares[level] = math.pi * window.scale**2 * (total + strictness * np.dot(high, high))
+        squares[level] = math.pi * window.scale**2 * (total + strictness * dot(high, high))
     return squares
 
 
@@ -114,8 +115,8 @@ def _seen_through(
     """A Gaussian of sigma `size` at (x, y), convolved with the PSF as far out as `reach` pixels."""
     bottom, along_y = _spread(psf.pixels.shape[0], psf.y, psf.sampling, reach, shape[0], y, size)
     left, along_x = _spread(psf.pixels.shape[1], psf.x, psf.sampling, reach, shape[1], x, size)
-    core = psf.pixels[bottom : bottom + along_y.shape[0], left : left + along_x.shape[0]].copy()
-    return np.dot(along_y.T.copy(), np.dot(core, along_x))
+    core = psf.pixels[bottom : bottom + along_y.shape[0], left : left + along_x.shape[0]]
+    return product(along_y.T, product(core, along_x))
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import empty_matrix, product
 from shapedecon.measurement.fourier import NODES, STEP, WAVENUMBERS
 from shapedecon.records import Floats
 
@@ -26,20 +27,20 @@ _ROOTS = np.sqrt(np.arange(ORDER + 1))
 
 
 @kernel
-def filtered_modes(spectrum: Complexes, factor: Complexes, scale: float) -> Floats:
+def filtered_modes(spectrum: Complexes, factor: Complexes | Floats, scale: float) -> Floats:
     """Shapelet coefficients [n2, n1], at the window's scale, of the image whose spectrum is the product."""
-    product = np.empty((2 * NODES, 2 * NODES))
+    parts = empty_matrix(2 * NODES, 2 * NODES)
     for v in range(2 * NODES):
         for u in range(NODES):
             value = spectrum[v, u] * factor[v, u]
-            product[v, 2 * u], product[v, 2 * u + 1] = value.real, value.imag
-    lines = np.dot(_ALONG_V, product)
+            parts[v, 2 * u], parts[v, 2 * u + 1] = value.real, value.imag
+    lines = product(_ALONG_V, parts)
     norm = STEP * STEP / (math.pi * scale)
     for n2 in range(ORDER + 1):
         for u in range(NODES):
             real, imaginary = norm * lines[n2, 2 * u], norm * lines[n2, 2 * u + 1]
             lines[n2, 2 * u], lines[n2, 2 * u + 1] = (-imaginary, real) if n2 & 1 else (real, imaginary)
-    return np.dot(lines, _ALONG_U)
+    return product(lines, _ALONG_U)
 
 
 @kernel

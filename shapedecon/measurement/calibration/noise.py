@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
 from shapedecon.measurement.calibration.modes import filtered_modes
 from shapedecon.measurement.calibration.window import Window
@@ -18,7 +17,6 @@ from shapedecon.records import Floats
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _QUARTERS = np.uint64(0x0000FFFF0000FFFF)
-_ADDED_SHARE = 0.15  # of the noise's power, beyond what it takes to make the noise symmetric
 
 
 class AddedNoise(NamedTuple):
@@ -52,12 +50,6 @@ def white_noise(key: np.uint64, count: int, rms: float) -> Floats:
         pairs = (bits & _QUARTERS) + (bits >> np.uint64(16) & _QUARTERS)
         values[i] = (np.int32(pairs + (pairs >> np.uint64(32))) - 131070) * unit
     return values
-
-
-@kernel
-def added_power(power: float, turned: float) -> float:
-    """With this much added, the power is the same at k and at k turned by 90 degrees on the sky."""
-    return max(turned - power, 0.0) + 0.5 * _ADDED_SHARE * (power + turned)
 
 
 @kernel
@@ -102,29 +94,14 @@ def draw_noise(
         fill(stamp.filler, image)
         spectrum = transform(image, x, y, window.scale, frame)
     if is_even and sparing:
-        return _just_enough(spectrum, window)
+        added = filtered_modes(spectrum, window.added, window.scale)
+        return AddedNoise(added, filtered_modes(spectrum, window.removed, window.scale))
     modes = filtered_modes(spectrum, window.noise_filter, window.scale)
     turned = np.empty(modes.shape)
     for n2 in range(modes.shape[0]):
         for n1 in range(modes.shape[0]):
             turned[n2, n1] = -modes[n1, n2] if n1 & 1 else modes[n1, n2]
     return AddedNoise(turned, turned)
-
-
-@kernel
-def _just_enough(spectrum: Complexes, window: Window) -> AddedNoise:
-    added, removed = np.zeros(spectrum.shape, np.complex128), np.zeros(spectrum.shape, np.complex128)
-    for v in range(2 * NODES):
-        for u in range(NODES):
-            turned_v, turned_u = (NODES - 1 - u, v - NODES) if v >= NODES else (NODES + u, NODES - 1 - v)
-            own, turned = window.noise_filter[v, u], window.noise_filter[turned_v, turned_u]
-            power = own.real**2 + own.imag**2
-            amplitude = math.sqrt(added_power(power, turned.real**2 + turned.imag**2))
-            if amplitude > 0.0:
-                added[v, u], removed[v, u] = amplitude, power / amplitude
-    return AddedNoise(
-        filtered_modes(spectrum, added, window.scale), filtered_modes(spectrum, removed, window.scale)
-    )
 
 
 @kernel

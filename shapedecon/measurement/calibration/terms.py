@@ -12,6 +12,7 @@ import numpy as np
 from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.polar import Complexes, polar_index, polar_to_cartesian
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import product as matrix_product
 from shapedecon.records import Floats
 
 ORDERS = (2, 4, 6)  # of the modes that an estimate may use
@@ -70,7 +71,7 @@ def shape_terms(modes: Floats, order: int, damping: float) -> Complexes:
 
     The first term is the quadrupole over the flux plus `damping`, which is all that fixed weights use.
     """
-    polar = np.dot(modes, _TO_POLAR_PARTS[: modes_up_to(order)].copy()).view(np.complex128)
+    polar = matrix_product(modes, _TO_POLAR_PARTS[: modes_up_to(order)]).view(np.complex128)
     flux = _mode(polar, _P00)
     unit = _inverse(flux, damping)
     quadrupole = _times(_mode(polar, _P22), unit)

@@ -16,6 +16,7 @@ from shapedecon.records import Floats
 # The share of the window that may lie at frequencies which the PSF or the pixels do not pass.
 MAX_LOSS = 3e-4
 _LOWEST_TRANSFER = 1e-4
+_ADDED_SHARE = 0.15  # of the noise's power, beyond what it takes to make the noise symmetric
 
 _RADII_SQUARED = np.add.outer(WAVENUMBERS**2, WAVENUMBERS[NODES:] ** 2)
 _IN_DISC = _RADII_SQUARED < (STEP * NODES) ** 2
@@ -32,6 +33,8 @@ class Window(NamedTuple):
     scale: float
     inverse: Complexes  # of the PSF's spectrum
     noise_filter: Complexes  # the same, times the noise's amplitude spectrum
+    added: Floats  # amplitudes of just enough noise to make that symmetric
+    removed: Floats  # and of what the responsive modes then lose
     flux_noise: float  # rms of mode (0, 0) for unit pixel noise
     loss: float
     noise_gain: float  # rms of the order-4 envelope over that of mode (0, 0)
@@ -40,8 +43,8 @@ class Window(NamedTuple):
 
 @kernel
 def no_window() -> Window:
-    nothing = np.empty((0, 0), np.complex128)
-    return Window(math.nan, nothing, nothing, math.nan, 1.0, math.nan, 0)
+    nothing, none = np.empty((0, 0), np.complex128), np.empty((0, 0))
+    return Window(math.nan, nothing, nothing, none, none, math.nan, 1.0, math.nan, 0)
 
 
 @kernel
@@ -76,7 +79,28 @@ def make_window(psf: PsfImage, scale: float, frame: Frame, correlation: Floats) 
         if lost[level] <= MAX_LOSS and variances[level] < _MAX_HIGH_GAIN**2 * flux_variance:
             order = ORDERS[level]
     flux_noise, gain = STEP * math.sqrt(2.0 * flux_variance), math.sqrt(variances[0] / flux_variance)
-    return Window(scale, inverse, noise_filter, flux_noise, lost[0], gain, order)
+    added, removed = _just_enough(noise_filter)
+    return Window(scale, inverse, noise_filter, added, removed, flux_noise, lost[0], gain, order)
+
+
+@kernel
+def added_power(power: float, turned: float) -> float:
+    """With this much added, the power is the same at k and at k turned by 90 degrees on the sky."""
+    return max(turned - power, 0.0) + 0.5 * _ADDED_SHARE * (power + turned)
+
+
+@kernel
+def _just_enough(noise_filter: Complexes) -> tuple[Floats, Floats]:
+    added, removed = np.zeros(noise_filter.shape), np.zeros(noise_filter.shape)
+    for v in range(2 * NODES):
+        for u in range(NODES):
+            turned_v, turned_u = (NODES - 1 - u, v - NODES) if v >= NODES else (NODES + u, NODES - 1 - v)
+            own, turned = noise_filter[v, u], noise_filter[turned_v, turned_u]
+            power = own.real**2 + own.imag**2
+            amplitude = math.sqrt(added_power(power, turned.real**2 + turned.imag**2))
+            if amplitude > 0.0:
+                added[v, u], removed[v, u] = amplitude, power / amplitude
+    return added, removed
 
 
 @kernel

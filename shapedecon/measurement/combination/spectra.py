@@ -7,6 +7,7 @@ import numpy as np
 
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import product
 from shapedecon.measurement.fourier import STEP, transform, waves
 from shapedecon.measurement.frame import PIXEL_FRAME
 from shapedecon.records import Floats
@@ -64,8 +65,8 @@ def image_of(spectrum: Complexes, ny: int, nx: int) -> Floats:
             amplitudes[v, u], amplitudes[v, nodes + u] = ahead.real + behind.real, -ahead.imag - behind.imag
             amplitudes[nodes + v, u] = behind.imag - ahead.imag
             amplitudes[nodes + v, nodes + u] = behind.real - ahead.real
-    along_y = waves(ny, 0.5 * (ny - 1), math.pi / nodes, nodes).T.copy()
-    return np.dot(np.dot(along_y, amplitudes), waves(nx, 0.5 * (nx - 1), math.pi / nodes, nodes))
+    along_y = waves(ny, 0.5 * (ny - 1), math.pi / nodes, nodes).T
+    return product(product(along_y, amplitudes), waves(nx, 0.5 * (nx - 1), math.pi / nodes, nodes))
 
 
 @kernel

@@ -3,8 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from shapedecon.flags import CalFlag
 from shapedecon.jit import kernel
+from shapedecon.jit.borrowing import borrowed
 from shapedecon.measurement.calibration.peak import FLUX, curvature_of
 from shapedecon.records import Floats, Table
 
@@ -15,6 +18,7 @@ _TRAIL, _COSMIC_RAY = int(CalFlag.TRAIL), int(CalFlag.COSMIC_RAY)
 _BRIGHT_SNR, _BRIGHT_RADIUS = 300.0, 4.0  # a halo falls as the cube of the radius
 _TOO_SHARP, _TOO_SHARP_NOISE, _RINGING_SNR, _RINGING_RADIUS = 1.25, 6.0, 50.0, 4.0
 _DIRECTIONS, _SHORTEST_TRAIL, _ACROSS_A_CORNER, _BESIDE_TRAIL = 90, 24, 10, 3.0
+_COSINES, _SINES = (part(np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS) for part in (np.cos, np.sin))
 _LOWEST_RIDGE, _LONGEST_GAP = 2.0, 2
 # A trail is even, unlike a chain of galaxies: most of it is as high as its peaks, within these.
 _EVEN_SHARE, _EVEN_TOLERANCE, _NOISE_TOLERANCE = 0.7, 0.3, 2.0
@@ -34,6 +38,7 @@ class Run(NamedTuple):
 @kernel
 def flag_artefacts(objects: Table, flux: Floats, scale: float, farthest: float) -> None:
     """Add to the objects' flags. `flux` is the window's, on the pixels; no radius exceeds `farthest`."""
+    objects, flux = borrowed(objects), borrowed(flux)
     for index in range(len(objects)):
         record: Any = objects[index]
         snr = record.modes[FLUX]
@@ -65,8 +70,7 @@ def _flag_trail(objects: Table, seed: Any, flux: Floats, scale: float) -> None:
     spread = _EVEN_TOLERANCE * snr + _NOISE_TOLERANCE
     ridge = Ridge(seed.noise * max(snr - spread, _LOWEST_RIDGE), seed.noise * (snr + spread))
     for direction in range(_DIRECTIONS):
-        angle = math.pi * direction / _DIRECTIONS
-        dx, dy = scale * math.cos(angle), scale * math.sin(angle)
+        dx, dy = scale * _COSINES[direction], scale * _SINES[direction]
         ahead = _follow_ridge(flux, seed.x, seed.y, dx, dy, ridge)
         behind = _follow_ridge(flux, seed.x, seed.y, -dx, -dy, ridge)
         length = ahead.length + behind.length
@@ -81,7 +85,7 @@ def _flag_trail(objects: Table, seed: Any, flux: Floats, scale: float) -> None:
 def _follow_ridge(flux: Floats, x: float, y: float, dx: float, dy: float, ridge: Ridge) -> Run:
     ny, nx = flux.shape
     side_x, side_y = -_BESIDE_TRAIL * dy, _BESIDE_TRAIL * dx
-    rim = math.hypot(side_x, side_y) + 1.0
+    rim = math.sqrt(side_x * side_x + side_y * side_y) + 1.0
     last = even = step = gap = 0
     while gap <= _LONGEST_GAP:
         x, y, step = x + dx, y + dy, step + 1

@@ -36,14 +36,25 @@ def prepare_cell(pixels: Floats, weights: Floats, keys: NoiseConfig) -> Cell | N
     masked = masked_pixels(pixels, weights, keys.mask_flat)
     if masked.size == pixels.size:
         return None
-    is_masked, light, weight = np.zeros(pixels.shape, bool), pixels.copy(), weights.copy()
-    is_masked.flat[masked], weight.flat[masked] = True, 0.0
+    is_masked, light, weight = np.zeros(pixels.shape, bool), pixels, weights
+    if masked.size:
+        light, weight = pixels.copy(), weights.copy()
+        is_masked.flat[masked], weight.flat[masked] = True, 0.0
     sky, source = split_variance(pixels, weight, float(keys.gain or math.inf))
-    rms = np.sqrt(np.maximum(sky + source, 0.0) if source.size else sky)
-    sky.flat[masked] = sky.sum() / (sky.size - masked.size)
-    filler = plan_fill(masked, *pixels.shape)
-    fill(filler, light)
+    rms, filler = _rms(sky, source), plan_fill(masked, *pixels.shape)
+    if masked.size:
+        sky.flat[masked] = sky.sum() / (sky.size - masked.size)
+        fill(filler, light)
     return Cell(light, rms, sky, is_masked, filler)
+
+
+@kernel
+def _rms(sky: Floats, source: Floats) -> Floats:
+    rms = np.empty(sky.shape)
+    for y in range(sky.shape[0]):
+        for x in range(sky.shape[1]):
+            rms[y, x] = math.sqrt(max(sky[y, x] + source[y, x], 0.0) if source.size else sky[y, x])
+    return rms
 
 
 @kernel

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from shapedecon.config.schema import Config
 from shapedecon.flags import CalFlag
 from shapedecon.jit.blas import one_blas_thread
-from shapedecon.measurement.calibration.estimator import NO_BANDS
+from shapedecon.measurement.calibration.estimator import NO_BANDS, BandModes
 from shapedecon.measurement.calibration.mask_bias import FAR
 from shapedecon.measurement.calibration.noise import mix
 from shapedecon.measurement.calibration.peak import FLUX
@@ -47,7 +47,15 @@ class Found(NamedTuple):
     outlines: Table  # of OUTLINE, row for row
     shears: Table  # row for row, as `shear_table` makes it
     owned: NDArray[np.bool_]
+    bands: BandModes  # at the peaks
     peaks: Table  # of PEAK, from which the shears were made
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return sum(
+            part.nbytes for part in (self.objects, self.outlines, self.shears, self.bands.modes, self.peaks)
+        )
 
 
 class Detector:
@@ -78,6 +86,12 @@ class Detector:
             stacked = self._stacker.stack(plates, jacobian, self._weighting.order, left, bottom)
             regions = band_regions(stacked.shear, plates[0].pixels.shape, FAR) if stacked.shear else []
             return [self._search(stacked, *region, jacobian, int(half)) for region in regions]
+
+    def reweighted(self, found: Found) -> Found:
+        """For what was found by a detector that differs from this one at most in its terms' weights."""
+        shears = found.shears.copy()
+        shears["sides"] = self.estimator.sides(found.peaks, len(shears), found.bands)
+        return found._replace(shears=shears)
 
     def _search(
         self,
@@ -115,7 +129,12 @@ class Detector:
         shears = shear_table(self.estimator.sides(peaks, len(objects), bands), columns)
         owned = np.ones(len(objects), bool) if region is None else region[y, x]
         return Found(
-            objects, outlines(objects, self.scale, (xx, xy, yy), optics.probe.frame), shears, owned, peaks
+            objects,
+            outlines(objects, self.scale, (xx, xy, yy), optics.probe.frame),
+            shears,
+            owned,
+            bands,
+            peaks,
         )
 
     def _flag_masked(self, objects: Table, stacked: Stacked, stacks: Sequence[Stack]) -> NDArray[np.bool_]:
@@ -139,16 +158,14 @@ class Detector:
         """All objects, their peaks, and the window's flux on the pixels without added noise."""
         (light, *draws), noise = filtered.fields, np.sqrt(filtered.variance)
         objects, peaks = np.zeros(0, (np.record, OBJECT)), []
+        lowest = _BELOW_GATE * self._weighting.gate.snr.low
         for side in range(len(draws)):
             added, removed = draws[side // 2 * 2 : side // 2 * 2 + 2]
-            measured, responsive = (
-                (light - added, light + removed) if side % 2 else (light + added, light - removed)
-            )
-            lowest = _BELOW_GATE * self._weighting.gate.snr.low
+            measured, sign = (light - added, -1.0) if side % 2 else (light + added, 1.0)
             places = find_peaks(measured, smoothed(measured, probe), noise, lowest, probe)
             room, own = np.zeros(len(objects) + len(places), objects.dtype), np.zeros(len(places), PEAK)
             room[: len(objects)], own["share"] = objects, 1 / len(draws)
-            fields = Fields(measured, responsive, noise)
+            fields = Fields(measured, light, removed, sign, noise)
             count = add_pass(room, len(objects), side + 1, places, fields, probe, self._weighting, own)
             objects = room[:count]
             peaks.append(own[own["share"] > 0])

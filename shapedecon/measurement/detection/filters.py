@@ -7,8 +7,7 @@ import numpy as np
 
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
-from shapedecon.measurement.calibration.noise import added_power
-from shapedecon.measurement.calibration.window import lowest_transfer
+from shapedecon.measurement.calibration.window import added_power, lowest_transfer
 from shapedecon.measurement.frame import Frame
 from shapedecon.measurement.psf_table import PsfImage
 from shapedecon.records import Floats

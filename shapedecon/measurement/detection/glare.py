@@ -8,10 +8,10 @@ import numpy as np
 import scipy  # loads a submodule on first use, so runs on stamps do not wait for it
 from numpy.typing import NDArray
 
-from shapedecon.records import Floats
+from shapedecon.records import Floats, Integers
 
 LOWEST_PEAK = 50.0  # pixel rms; no detector saturates this near its noise
-_HALF_SIDE, _LARGEST_RADIUS = 32, 512
+_HALF_SIDE, _LARGEST_RADIUS, _NEAR = 32, 512, 4
 _FLAT, _FEWEST_FLAT, _FLAT_SHARE = 0.98, 5, 0.25  # a Gaussian is that flat over 3% of its half-peak area
 _HALO_ENDS = 0.3  # pixel rms
 _RING = 4  # pixels
@@ -23,6 +23,19 @@ class Disc(NamedTuple):
     x: float  # 0-based
     y: float
     radius: float
+
+
+def may_be_saturated(
+    pixels: Floats, x: Integers, y: Integers, sky: float, saturation: float
+) -> NDArray[np.bool_]:
+    """A quick look at the sources near (x, y), over a sky of `sky` or more. It spares most from `glare_at`."""
+    (ny, nx), steps = pixels.shape, np.arange(-_NEAR, _NEAR + 1)
+    rows, columns = y[:, None, None] + steps[:, None], x[:, None, None] + steps
+    near = pixels[rows.clip(0, ny - 1), columns.clip(0, nx - 1)].reshape(len(x), steps.size**2)
+    is_cut = (np.minimum(x, y) < _NEAR) | (x >= nx - _NEAR) | (y >= ny - _NEAR)
+    peaks = near.max(axis=1)
+    tops = (near - sky > (_FLAT - 0.01) * (peaks - sky)[:, None]).sum(axis=1)
+    return np.asarray(is_cut | ~(peaks < 0.99 * saturation) | (tops >= _FEWEST_FLAT) | np.isnan(sky))
 
 
 def glare_at(read: Reader, x: int, y: int, rms: float, saturation: float) -> Disc | None:
@@ -39,7 +52,7 @@ def glare_at(read: Reader, x: int, y: int, rms: float, saturation: float) -> Dis
 def _saturated_core(pixels: Floats, rms: float, saturation: float) -> NDArray[np.bool_] | None:
     """Pixels at the saturation level, a flat top, or a round mask with bright light all about it."""
     near = np.zeros(pixels.shape, bool)
-    near[_HALF_SIDE - 4 : _HALF_SIDE + 5, _HALF_SIDE - 4 : _HALF_SIDE + 5] = True
+    near[_HALF_SIDE - _NEAR : _HALF_SIDE + _NEAR + 1, _HALF_SIDE - _NEAR : _HALF_SIDE + _NEAR + 1] = True
     peak = np.fmax.reduce(pixels[near])
     if peak >= saturation:
         return _joined_to(pixels >= saturation, near)

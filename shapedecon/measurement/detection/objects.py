@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shapedecon.jit import kernel
+from shapedecon.jit.borrowing import borrowed
 from shapedecon.measurement.calibration.blend import ROOT_PI
 from shapedecon.measurement.calibration.peak import FLUX, YY, size_of
 from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, RESPONSIVE_EXTRA, set_modes
@@ -40,7 +41,9 @@ class Fields(NamedTuple):
     """A cell after its filters, for one sign of one draw of the added noise."""
 
     measured: Floats
-    responsive: Floats
+    light: Floats
+    removed: Floats  # the responsive field is the light, less this times the sign
+    sign: float
     noise: Floats  # the sky's share in mode (0, 0), without the added noise
 
 
@@ -59,6 +62,7 @@ def add_pass(
 
     `peaks` get their owners and modes. Those outside the gate lose their share.
     """
+    objects, fields, probe = borrowed(objects), borrowed(fields), borrowed(probe)
     gate, earlier = weighting.gate, count
     for index in range(len(places)):
         x, y = places[index, 0], places[index, 1]
@@ -75,7 +79,10 @@ def add_pass(
         if modes[FLUX] > gate.snr.low and sharpness_of(modes, gate.floor) > gate.sharpness.low:
             record.detected = True
             record.resolved |= size_of(modes) > gate.size.low
-            responsive = modes_at(fields.responsive, x, y, weighting.order + RESPONSIVE_EXTRA, probe)
+            responsive = modes_at(fields.light, x, y, weighting.order + RESPONSIVE_EXTRA, probe)
+            removed = modes_at(fields.removed, x, y, weighting.order + RESPONSIVE_EXTRA, probe)
+            for mode in range(removed.size):
+                responsive[mode] -= fields.sign * removed[mode]
             set_modes(peak, modes, _in_units(responsive, noise))
         else:
             peak.share = 0.0

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from shapedecon.jit import kernel
+from shapedecon.jit.borrowing import borrowed
 from shapedecon.measurement.calibration.peak import Curvature, solve, step_to_peak
 from shapedecon.measurement.detection.probe import Probe, modes_at
 from shapedecon.measurement.frame import to_pixels
@@ -20,12 +21,15 @@ _SAME_PEAK = 0.05  # pixels
 @kernel
 def find_peaks(field: Floats, flux: Floats, noise: Floats, lowest_snr: float, probe: Probe) -> Floats:
     """The (x, y) of peaks that reach about `lowest_snr`, off the rim. `flux` is the field's, by pixel."""
+    field, flux, probe = borrowed(field), borrowed(flux), borrowed(probe)
     (ny, nx), rim = flux.shape, probe.reach + math.ceil(_FARTHEST)
     peaks, count = np.empty((ny * nx // _PIXELS_A_PEAK, 2)), 0
     for row in range(rim, ny - rim):
-        for column in range(rim, nx - rim):
-            if not flux[row, column] > lowest_snr * noise[row, column] or count == len(peaks):
+        fluxes, noises = flux[row, rim : nx - rim], noise[row, rim : nx - rim]
+        for place in range(fluxes.size):
+            if not fluxes[place] > lowest_snr * noises[place] or count == len(peaks):
                 continue
+            column = rim + place
             dx, dy, is_clear = _offset_to_peak(flux, column, row, probe.window_scale)
             if math.isnan(dx) or (is_clear and _is_known(peaks[:count], column + dx, row + dy, 0.3)):
                 continue

@@ -14,6 +14,8 @@ from numpy.polynomial import hermite, hermite_e
 from shapedecon.algebra.basis import pack, pixel_basis
 from shapedecon.algebra.indexing import mode_numbers
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES, fma, load, spread, store
+from shapedecon.jit.matrices import overlaps, product, transposed
 from shapedecon.measurement.calibration.peak_table import RESPONSIVE_EXTRA
 from shapedecon.measurement.detection.filters import probe_scale
 from shapedecon.measurement.frame import Frame
@@ -64,19 +66,9 @@ def modes_at(field: Floats, x: float, y: float, order: int, probe: Probe) -> Flo
     left, bottom = math.floor(x + 0.5) - probe.reach, math.floor(y + 0.5) - probe.reach
     along_x = pixel_basis(order, width, x - left, probe.scale)
     along_y = pixel_basis(order, width, y - bottom, probe.scale)
-    lines = np.zeros((order + 1, width))
-    for row in range(width):
-        pixels = field[bottom + row, left : left + width]
-        for n in range(order + 1):
-            factor, line = along_y[n, row], lines[n]
-            for column in range(width):
-                line[column] += factor * pixels[column]
-    small = pack(np.dot(lines, along_x.T), order)
-    modes = np.zeros(small.size)
-    for mode in range(small.size):
-        for other in range(small.size):
-            modes[mode] += probe.to_window[mode, other] * small[other]
-    return modes
+    lines = product(along_y, field[bottom : bottom + width, left : left + width])
+    small = pack(product(lines, transposed(along_x)), order)
+    return overlaps(probe.to_window[: small.size], small)
 
 
 @kernel
@@ -88,14 +80,19 @@ def smoothed(field: Floats, probe: Probe) -> Floats:
     taps /= taps.sum()
     flux, line = np.zeros((ny, nx)), np.empty(nx)
     for y in range(reach, ny - reach):
-        line[:] = 0.0
-        for tap in range(taps.size):
-            factor, pixels = taps[tap], field[y + tap - reach]
-            for x in range(nx):
-                line[x] += factor * pixels[x]
+        for x in range(0, nx, 2 * LANES):
+            first = second = spread(0.0)
+            for tap in range(taps.size):
+                first = fma(taps[tap], load(field, (y + tap - reach, x)), first)
+                second = fma(taps[tap], load(field, (y + tap - reach, x + LANES)), second)
+            store(line, x, first)
+            store(line, x + LANES, second)
         inner = flux[y, reach : nx - reach]
-        for tap in range(taps.size):
-            factor, pixels = taps[tap], line[tap:]
-            for x in range(inner.size):
-                inner[x] += factor * pixels[x]
+        for x in range(0, inner.size, 2 * LANES):
+            first = second = spread(0.0)
+            for tap in range(taps.size):
+                first = fma(taps[tap], load(line, x + tap), first)
+                second = fma(taps[tap], load(line, x + tap + LANES), second)
+            store(inner, x, first)
+            store(inner, x + LANES, second)
     return flux

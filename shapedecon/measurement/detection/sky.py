@@ -1,5 +1,6 @@
 """The level and the noise of the sky between the sources, on a mesh of boxes."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,14 +30,14 @@ class Boxes(NamedTuple):
 
 def measure_boxes(pixels: Floats, weights: Floats | None, width: int) -> Boxes:
     """For boxes of `width` pixels that lie side by side. Their sides are multiples of `BIN`."""
-    good = np.isfinite(pixels)
     offset = np.median(some[np.isfinite(some)]) if np.isfinite(some := pixels[::7, ::7]).any() else 0.0
-    values = np.where(good, pixels - offset, 0.0)
-    counts = _binned(good.view(np.uint8)).astype(float)
+    counts, sums, squares, weight_sums = _bin_sums(
+        pixels, np.empty((0, 0)) if weights is None else weights, offset
+    )
     with np.errstate(all="ignore"):
-        means = _binned(values) / counts
-        within = (_binned(values * values) - counts * means**2) / (counts - 1)
-        stated = 1.0 if weights is None else counts / _binned(np.where(good, weights, 0.0))
+        means = sums / counts
+        within = (squares - counts * means**2) / (counts - 1)
+        stated = 1.0 if weights is None else counts / weight_sums
         slopes = _slopes(means, width // BIN)
         flatter = means - _planes(slopes, means.shape)
         blank = _blank_bins(flatter, width // BIN) & (counts > BIN * BIN // 2)
@@ -52,9 +53,32 @@ def measure_boxes(pixels: Floats, weights: Floats | None, width: int) -> Boxes:
         return Boxes(level + offset, variance, white, ratio, means - unknown_level.repeat(width // BIN))
 
 
-def _binned(values: NDArray[np.generic]) -> Floats:
-    rows = values.reshape(-1, BIN, values.shape[1]).sum(axis=1, dtype=values.dtype)
-    return np.asarray(sum(rows[:, first::BIN] for first in range(BIN)))
+@kernel
+def _bin_sums(pixels: Floats, weights: Floats, offset: float) -> Floats:
+    """Over each bin's finite pixels: their count, their sum and sum of squares above `offset`, and their weight."""
+    ny, nx = pixels.shape
+    sums, columns = np.empty((4, ny // BIN, nx // BIN)), np.empty((4, nx))
+    for row in range(ny // BIN):
+        columns[:] = 0.0
+        counts, values, squares, weight = columns[0], columns[1], columns[2], columns[3]
+        for y in range(BIN * row, BIN * (row + 1)):
+            for x in range(nx):
+                good = abs(pixels[y, x]) < math.inf
+                value = pixels[y, x] - offset if good else 0.0
+                counts[x], values[x], squares[x] = (
+                    counts[x] + good,
+                    values[x] + value,
+                    squares[x] + value * value,
+                )
+            for x in range(weights.shape[1]):
+                weight[x] += weights[y, x] if abs(pixels[y, x]) < math.inf else 0.0
+        for kind in range(4):
+            for column in range(nx // BIN):
+                total = 0.0
+                for x in range(BIN):
+                    total += columns[kind, BIN * column + x]
+                sums[kind, row, column] = total
+    return sums
 
 
 def _slopes(means: Floats, width: int) -> Floats:
@@ -99,9 +123,17 @@ def _blank_bins(means: Floats, width: int) -> NDArray[np.bool_]:
         low, median = _quantiles(_by_box(np.where(blank, smooth, np.nan), width), [0.1587, 0.5])
         excess = np.where(known, (smooth - median.repeat(width)) / (median - low).repeat(width), 0.0)
         blank = known & np.isfinite(median).repeat(width)
-        blank &= ~scipy.ndimage.maximum_filter(excess > _SOURCE_SIGMAS, 2 * _SOURCE_MARGIN + 1)
-        blank &= ~scipy.ndimage.maximum_filter(excess > _BRIGHT_SIGMAS, 2 * _BRIGHT_MARGIN + 1)
+        _clear_around(blank, excess > _SOURCE_SIGMAS, _SOURCE_MARGIN)
+        _clear_around(blank, excess > _BRIGHT_SIGMAS, _BRIGHT_MARGIN)
     return blank
+
+
+@kernel
+def _clear_around(blank: NDArray[np.bool_], sources: NDArray[np.bool_], margin: int) -> None:
+    for y in range(sources.shape[0]):
+        for x in range(sources.shape[1]):
+            if sources[y, x]:
+                blank[max(y - margin, 0) : y + margin + 1, max(x - margin, 0) : x + margin + 1] = False
 
 
 def _box_means(values: Floats, chosen: NDArray[np.bool_], width: int) -> Floats:
@@ -154,23 +186,31 @@ class Mesh:
         along_x = _shares(
             self.values.shape[1], (np.arange(left, left + nx) + 0.5) / self.nx - 0.5, extrapolate
         )
-        return _interpolate(self.values, *along_y, *along_x)
+        starts = np.searchsorted(along_x[0], np.arange(along_x[0][0], along_x[0][-1] + 2))
+        return _interpolate(self.values, *along_y, *along_x, starts)
 
 
 def _shares(count: int, places: Floats, extrapolate: bool) -> tuple[Integers, Floats]:
     """For each place, the node before it and the share of the next one."""
-    first = np.clip(np.floor(places), 0, max(count - 2, 0)).astype(np.int64)
-    return first, places - first if extrapolate else np.clip(places - first, 0, 1)
+    first = np.minimum(np.maximum(places, 0), max(count - 2, 0)).astype(np.int64)
+    return first, places - first if extrapolate else np.minimum(np.maximum(places - first, 0), 1)
 
 
 @kernel
-def _interpolate(nodes: Floats, rows: Integers, up: Floats, columns: Integers, right: Floats) -> Floats:
+def _interpolate(
+    nodes: Floats, rows: Integers, up: Floats, columns: Integers, right: Floats, starts: Integers
+) -> Floats:
+    """`starts` bound the runs of pixels that lie between the same two columns of nodes."""
     values, line = np.empty((rows.size, columns.size)), np.empty(nodes.shape[1] + 1)
     for y in range(rows.size):
         lower, upper = nodes[rows[y]], nodes[min(rows[y] + 1, len(nodes) - 1)]
         for node in range(columns[0], columns[-1] + 2):
             own = min(node, lower.size - 1)
             line[node] = lower[own] + up[y] * (upper[own] - lower[own])
-        for x in range(columns.size):
-            values[y, x] = line[columns[x]] + right[x] * (line[columns[x] + 1] - line[columns[x]])
+        for run in range(starts.size - 1):
+            first, stop = starts[run], starts[run + 1]
+            low, high = line[columns[first]], line[columns[first] + 1]
+            own_values, shares = values[y, first:stop], right[first:stop]
+            for x in range(shares.size):
+                own_values[x] = low + shares[x] * (high - low)
     return values

@@ -13,8 +13,8 @@ def mask_spikes(pixels: Floats) -> None:
     sample = pixels[::7, ::7][np.isfinite(pixels[::7, ::7])]
     if not sample.size:
         return
-    level = np.median(sample)
-    reach = _CONTRAST * np.median(np.abs(sample - level))
+    level = _middle(sample)
+    reach = _CONTRAST * _middle(np.abs(sample - level))
     if level - reach <= np.fmin.reduce(pixels, None) and np.fmax.reduce(pixels, None) <= level + reach:
         return
     heights = np.pad(np.abs(pixels - level), 2, constant_values=np.nan)
@@ -23,3 +23,7 @@ def mask_spikes(pixels: Floats) -> None:
     usual = around[np.arange(len(rows)), np.isfinite(around).sum(axis=1) // 2]
     spikes = (usual > 0) & (heights[rows, columns] > _CONTRAST * usual)
     pixels[rows[spikes] - 2, columns[spikes] - 2] = np.nan
+
+
+def _middle(values: Floats) -> float:
+    return float(np.partition(values, values.size // 2)[values.size // 2])

@@ -1,6 +1,6 @@
 """The objects that were found in some cells, and their stamps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -25,7 +25,7 @@ class CellObjects:
     box: Box
     left: int  # of the window, which reaches beyond the box
     bottom: int
-    windows: Sequence[Window]  # one an exposure
+    windows: Callable[[], Sequence[Window]]  # one an exposure; they are read when first needed
     found: Found
 
     def inside(self) -> Integers:
@@ -143,7 +143,7 @@ class Detections:
         sides, pixels, weights = self.sides, [], []
         for place in np.unique(self.places).tolist():
             cell, own = self.cells[place], self.places == place
-            corners, window = cell.corners(self.members[own], sides[own]), cell.windows[exposure]
+            corners, window = cell.corners(self.members[own], sides[own]), cell.windows()[exposure]
             pixels.append(_squares(window.pixels, corners, sides[own], np.nan))
             if self.keys.mask_neighbours:
                 cell.ellipses.mask(pixels[-1], self.members[own], corners)

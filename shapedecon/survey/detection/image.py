@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from shapedecon.measurement.detection.sky import Mesh
 from shapedecon.measurement.detection.spikes import mask_spikes
 from shapedecon.psf_field import PsfField
 from shapedecon.records import Floats
+from shapedecon.survey.detection.memory import CellMemory
 
 _VARIANCE_TOLERANCE = 1.03  # each percent of the variance biases m by about 0.002
 _MOST_FAR_FROM_STARS = 0.15
@@ -35,6 +36,7 @@ class Overview:
     name: str = ""  # this and the band are empty unless exposures are combined
     band: str = ""
     others: tuple["Overview", ...] = ()  # of the exposures after the first
+    memory: CellMemory = field(default=CellMemory(0), compare=False)
 
     @property
     def every(self) -> tuple["Overview", ...]:
@@ -90,9 +92,11 @@ class CleanImage:
 
     def window(self, left: int, bottom: int, nx: int, ny: int) -> Window:
         pixels, weights = read_window(self.exposure, left, bottom, nx, ny)
-        pixels[pixels >= self.overview.saturation] = np.nan
+        if self.overview.saturation < math.inf:
+            pixels[pixels >= self.overview.saturation] = np.nan
         pixels -= self.overview.sky.window(left, bottom, nx, ny)
         mask_discs(pixels, left, bottom, self.overview.discs)
         if weights is None:
-            weights = 1 / np.square(self.overview.rms.window(left, bottom, nx, ny, extrapolate=False))
+            rms = self.overview.rms.window(left, bottom, nx, ny, extrapolate=False)
+            weights = np.divide(1.0, np.square(rms, rms), rms)
         return Window(pixels, weights)

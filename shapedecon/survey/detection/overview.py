@@ -11,12 +11,13 @@ from shapedecon.errors import InputError
 from shapedecon.inputs.area import Area
 from shapedecon.inputs.cells import CellGrid
 from shapedecon.inputs.exposure import Exposure
-from shapedecon.measurement.detection.glare import LOWEST_PEAK, Disc, glare_at
+from shapedecon.measurement.detection.glare import LOWEST_PEAK, Disc, glare_at, may_be_saturated
 from shapedecon.measurement.detection.sky import BIN, Boxes, Mesh, measure_boxes
 from shapedecon.records import Floats, Table
 from shapedecon.survey.detection.image import Overview, read_window
 
-PEAK = np.dtype([("x", "i8"), ("y", "i8"), ("height", "f8")])  # 0-based; a bin's mean over the pixels' rms
+# The places are 0-based, and the height is a bin's mean over the pixels' rms.
+PEAK = np.dtype([("x", "i8"), ("y", "i8"), ("height", "f8"), ("may_be_saturated", "?")])
 
 _BOXES_AT_ONCE = 16
 _LOWEST_HEIGHT = 2.5
@@ -37,7 +38,12 @@ def take_overview(exposure: Exposure, owned: Area) -> tuple[Overview, Table]:
         area += owned.covered(np.isfinite(pixels), grid.box(cells.start))
         stated[cells] = _stated_variances(weights, grid)
         highest = np.fmax(highest, np.fmax.reduce(np.abs(boxes.bins), axis=None))
-        found = _peaks(boxes, np.sqrt(boxes.variance * stated[cells]), grid, cells.start)
+        found = _peaks(boxes, np.sqrt(boxes.variance * stated[cells]), grid)
+        left, bottom, _, _ = grid.box(cells.start)
+        found["may_be_saturated"] = may_be_saturated(
+            pixels, found["x"], found["y"], np.fmin.reduce(boxes.level), exposure.saturation or math.inf
+        )
+        found["x"], found["y"] = found["x"] + left, found["y"] + bottom
         peaks = np.concatenate([peaks, found])
         peaks = _highest(peaks) if len(peaks) > 2 * _MOST_PEAKS else peaks
     if np.isnan(level).all():
@@ -82,16 +88,16 @@ def _stated_variances(weights: Floats | None, grid: CellGrid) -> Floats | float:
         return np.asarray((some > 0).sum(axis=(0, 2)) / some.sum(axis=(0, 2)))
 
 
-def _peaks(boxes: Boxes, rms: Floats, grid: CellGrid, first_box: int) -> Table:
+def _peaks(boxes: Boxes, rms: Floats, grid: CellGrid) -> Table:
+    """With their places in the row of boxes."""
     with np.errstate(all="ignore"):
         rms = np.where(np.isnan(rms), np.fmin.reduce(rms), rms)
         heights = np.nan_to_num(boxes.bins / rms.repeat(grid.nx // BIN), posinf=0.0)
     rows, columns = np.nonzero(
         (heights > _LOWEST_HEIGHT) & (heights == scipy.ndimage.maximum_filter(heights, 3))
     )
-    left, bottom, _, _ = grid.box(first_box)
     peaks = np.empty(len(rows), PEAK)
-    peaks["x"], peaks["y"] = left + BIN * columns + BIN // 2, bottom + BIN * rows + BIN // 2
+    peaks["x"], peaks["y"] = BIN * columns + BIN // 2, BIN * rows + BIN // 2
     peaks["height"] = heights[rows, columns]
     return peaks
 
@@ -131,10 +137,11 @@ def _glare(exposure: Exposure, overview: Overview, peaks: Table) -> Floats:
         return read_window(exposure, left, bottom, nx, ny)[0] - overview.sky.window(left, bottom, nx, ny)
 
     discs: list[Disc] = []
-    for x, y, _ in peaks[peaks["height"] > LOWEST_PEAK / 3].tolist():
+    bright = peaks[(peaks["height"] > LOWEST_PEAK / 3) & peaks["may_be_saturated"]]
+    levels = (mesh.at(bright["x"], bright["y"]).tolist() for mesh in (overview.sky, overview.rms))
+    for (x, y, *_), sky, rms in zip(bright.tolist(), *levels, strict=True):
         if any(math.hypot(x - disc.x, y - disc.y) < disc.radius for disc in discs):
             continue
-        saturation = overview.saturation - float(overview.sky.at(x, y))
-        if disc := glare_at(read, x, y, float(overview.rms.at(x, y)), saturation):
+        if disc := glare_at(read, x, y, rms, overview.saturation - sky):
             discs.append(disc)
     return np.array(discs, float).reshape(-1, len(Disc._fields))

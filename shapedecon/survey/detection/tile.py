@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any, cast
+from functools import cache, partial
+from typing import cast
 
 import numpy as np
 import scipy  # loads a submodule on first use, so runs on stamps do not wait for it
@@ -36,6 +37,7 @@ class DetectionTile:
                 self.images.append(SearchedImage(member, self.images[0] if self.images else None))
                 stack.callback(self.images[-1].close)
             self.close = stack.pop_all().close
+        self._name = repr(tile)
         self.first, self.combines, self._overview = self.images[0], bool(tile.exposures), overview
         for image, own in zip(self.images, overview.every, strict=True) if overview else ():
             image.overview = own
@@ -60,22 +62,27 @@ class DetectionTile:
 
     def peaks(self, rows: Integers, detector: Detector) -> Iterator[Detections]:
         """The same, before the bumps on an object's light join its row."""
-        grid, at_once = self.first.grid, max(_CELLS_AT_ONCE // len(self.images), 1)
-        side = detector.side_for(max(grid.nx, grid.ny))
+        at_once = max(_CELLS_AT_ONCE // len(self.images), 1)
         for start in range(0, len(rows), at_once):
-            some = rows[start : start + at_once]
-            middles, cells = self.first.cells.objects(some), []
-            psfs = [image.psfs.at(some, middles) for image in self.images]
-            for place, row in enumerate(some.tolist()):
-                box = grid.box(self.first.numbers[row])
-                left, bottom = box.left - (side - box.nx) // 2, box.bottom - (side - box.ny) // 2
-                windows = [self._window(image, left, bottom, side) for image in self.images]
-                plates = self._plates(windows, [each.take(np.array([place])) for each in psfs])
-                jacobian = None if middles.jacobian is None else middles.jacobian[place]
-                searches = detector.detect(plates, jacobian, left, bottom)
-                cells += [CellObjects(row, box, left, bottom, windows, found) for found in searches]
-            if cells:
+            if cells := list(self._cells(rows[start : start + at_once], detector)):
                 yield self._gather(cells, detector)
+
+    def _cells(self, rows: Integers, detector: Detector) -> Iterator[CellObjects]:
+        grid, memory, middles = self.first.grid, self.overview().memory, self.first.cells.objects(rows)
+        side = detector.side_for(max(grid.nx, grid.ny))
+        psfs = cache(lambda: [image.psfs.at(rows, middles) for image in self.images])
+        for place, row in enumerate(rows.tolist()):
+            box = grid.box(self.first.numbers[row])
+            left, bottom = box.left - (side - box.nx) // 2, box.bottom - (side - box.ny) // 2
+            windows = cache(partial(self._windows, left, bottom, side))
+            key = self._name, row, detector.estimator.weighting
+            if (searches := memory.recall(key)) is not None:
+                searches = [detector.reweighted(found) for found in searches]
+            else:
+                plates = self._plates(windows(), [each.take(np.array([place])) for each in psfs()])
+                jacobian = None if middles.jacobian is None else middles.jacobian[place]
+                memory.keep(key, searches := detector.detect(plates, jacobian, left, bottom))
+            yield from (CellObjects(row, box, left, bottom, windows, found) for found in searches)
 
     def joined(
         self, objects: Objects, batches: Sequence[tuple[StampBatch, PsfBatch]]
@@ -90,12 +97,11 @@ class DetectionTile:
         ]
         return StampBatch.bare(objects, epochs), PsfBatch.none(len(objects))
 
-    def _window(self, image: SearchedImage, left: int, bottom: int, side: int) -> Window:
-        window = image.image.window(left, bottom, side, side)
-        if len(self.images) <= _CELLS_AT_ONCE:
-            return window
-        halved: list[Any] = [part.astype(np.float32) for part in window]
-        return Window(*halved)  # all are held until the stamps are cut
+    def _windows(self, left: int, bottom: int, side: int) -> list[Window]:
+        # Many are held in single precision, since all are held until the stamps are cut.
+        kind = np.float64 if len(self.images) <= _CELLS_AT_ONCE else np.float32
+        windows = (image.image.window(left, bottom, side, side) for image in self.images)
+        return [Window._make(part.astype(kind, copy=False) for part in window) for window in windows]
 
     def _plates(self, windows: Sequence[Window], psfs: Sequence[PsfBatch]) -> list[Plate]:
         """Images of one name in several folders must not share their added noise."""
