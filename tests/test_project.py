@@ -16,7 +16,7 @@ LAYERS = {
     "config": set(),
     "algebra": {"jit"},
     "fits": {"config"},
-    "inputs": {"algebra", "config", "fits"},
+    "inputs": {"algebra", "config", "fits", "jit"},
     "outputs": {"algebra", "config", "fits"},
     "measurement": {"algebra", "config", "jit"},
     "survey": {"config", "fits", "inputs", "measurement", "outputs", "stars"},

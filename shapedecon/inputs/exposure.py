@@ -1,5 +1,6 @@
 """A parent image, from which windows are read. It needs no catalogue."""
 
+from collections.abc import Iterator
 from functools import cached_property, partial
 from os import PathLike
 from typing import Any, Self
@@ -25,6 +26,8 @@ from shapedecon.records import Floats, ImageStack, Integers
 
 _SATURATION_CARDS = ("SATURATE", "SATLEVEL")
 _FILL_MARGIN = 2  # a block of filled pixels is told by pixels up to this far away
+# Reading a window costs as much as reading this many times its pixels in one block with its neighbours.
+_MOST_EXCESS, _MOST_BLOCK_PIXELS, _BAND_ROWS = 30, 1 << 22, 128
 
 
 class Exposure:
@@ -139,12 +142,30 @@ class Exposure:
         counts = shapes.prod(axis=1)
         values = np.full(counts.sum(), np.nan if is_image else 0, dtype)
         starts, stops = np.maximum(corners, 0), np.minimum(corners + shapes[:, ::-1], self.shape[::-1])
-        bounds = np.column_stack([np.cumsum(counts) - counts, shapes, corners, starts, stops])
+        places = np.column_stack([np.cumsum(counts) - counts, shapes, starts - corners, stops - starts])
         with np.errstate(invalid="ignore"):
-            for offset, ny, nx, left, top, x0, y0, x1, y1 in bounds[(stops > starts).all(axis=1)].tolist():
-                window = values[offset : offset + ny * nx].reshape(ny, nx)
-                window[y0 - top : y1 - top, x0 - left : x1 - left] = hdu.window(slice(y0, y1), slice(x0, x1))
+            for group in _read_together(starts, stops):
+                low, high = starts[group].min(axis=0), stops[group].max(axis=0)
+                block = hdu.window(slice(low[1], high[1]), slice(low[0], high[0]))
+                for offset, ny, nx, x, y, width, height, left, top in np.hstack(
+                    [places[group], starts[group] - low]
+                ).tolist():
+                    window = values[offset : offset + ny * nx].reshape(ny, nx)
+                    window[y : y + height, x : x + width] = block[top : top + height, left : left + width]
         return values
+
+
+def _read_together(starts: Integers, stops: Integers) -> Iterator[Integers]:
+    """The windows in groups: a band of rows that they fill well enough, or else a single one."""
+    present = np.flatnonzero((stops > starts).all(axis=1))
+    bands = starts[present, 1] // _BAND_ROWS
+    for band in np.unique(bands):
+        group = present[bands == band]
+        block = np.prod(stops[group].max(axis=0) - starts[group].min(axis=0))
+        if block <= min(_MOST_EXCESS * (stops - starts)[group].prod(axis=1).sum(), _MOST_BLOCK_PIXELS):
+            yield group
+        else:
+            yield from group[:, None]
 
 
 def open_exposure(path: str | PathLike[str], config: Config) -> Exposure:

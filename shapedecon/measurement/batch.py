@@ -6,6 +6,7 @@ import numpy as np
 
 from shapedecon.flags import CalFlag, ModelFlag, Warn
 from shapedecon.jit import kernel
+from shapedecon.jit.borrowing import borrowed
 from shapedecon.measurement.calibration.bands import measure_bands
 from shapedecon.measurement.calibration.blend import ROOT_PI, Sight
 from shapedecon.measurement.calibration.estimator import BandModes
@@ -69,13 +70,15 @@ class _KeptWindow(NamedTuple):
 @kernel
 def measure_batch(table: EpochTable, work: Work, options: Options, store: Store, out: Results) -> None:
     """Combined exposures get only their calibrated shears and their fluxes here. The fits need a coadd."""
+    table, work, options, store, out = borrowed((table, work, options, store, out))
     loaded, combines, psf_row = no_psfs(table), out.band_errors.shape[1] > 0, -1
+    fits = not combines and (options.deconvolve or work.priors.size > 0)  # only they need the noise whitened
     convolver = convolver_for(loaded[0].psf.square, loaded[0].psf.beta, store)
     none = _KeptWindow((-1, 0.0, 0.0, 0.0), no_window())
     windows, band_windows = [none for _ in range(table.inputs)], [none for _ in range(table.inputs)]
     for index in work.sequence:
         row: Any = out.rows[index]
-        epochs = epochs_of(table, index, options.noise, not combines, options.window_scale, loaded)
+        epochs = epochs_of(table, index, options.noise, fits, options.window_scale, loaded)
         first, shares = epochs[0], np.ones(len(epochs))
         record: Any = table.records[first.number]
         row.FLAGS, row.EXPOSURES = first.flaws, 0 if first.flaws else len(epochs)

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shapedecon.algebra.basis import pixel_basis
 from shapedecon.flags import Flag
 from shapedecon.jit import kernel
 from shapedecon.measurement.frame import Frame, frame_of, to_pixels
 from shapedecon.measurement.psf_table import Psf, PsfTable, load_psf
-from shapedecon.measurement.stamp import Stamp, prepare_stamp
+from shapedecon.measurement.stamp import Stamp, missing_shares, prepare_stamp
 from shapedecon.records import Floats, Integers, Table
 
 _NO_DATA, _NO_PSF, _BAD_JACOBIAN = int(Flag.NO_DATA), int(Flag.NO_PSF), int(Flag.BAD_JACOBIAN)
@@ -124,15 +123,8 @@ def shows_window(stamp: Stamp, x: float, y: float, scale: float) -> bool:
     ny, nx = stamp.data.shape
     if not (0.0 <= x < nx and 0.0 <= y < ny):
         return False
-    along_x, along_y = pixel_basis(0, nx, x, scale)[0], pixel_basis(0, ny, y, scale)[0]
-    seen = along_x.sum() * along_y.sum()
-    for number, pixel in enumerate(stamp.filler.masked):
-        seen -= (
-            along_x[pixel % nx]
-            * along_y[pixel // nx]
-            * (1.0 if stamp.filler.in_hole[number] else _FILLED_COUNTS)
-        )
-    return seen > (1.0 - _MOST_HIDDEN) * 2.0 * math.sqrt(math.pi) * scale
+    lost, thin = missing_shares(stamp, x, y, scale)
+    return lost + _FILLED_COUNTS * thin < _MOST_HIDDEN
 
 
 @kernel

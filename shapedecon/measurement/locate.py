@@ -10,8 +10,8 @@ from shapedecon.flags import Flag
 from shapedecon.jit import kernel
 from shapedecon.jit.elementary import exp
 from shapedecon.jit.lanes import LANES, fma, load, spread, total
-from shapedecon.jit.matrices import combine, dot, product
-from shapedecon.measurement.stamp import UNIFORM, Stamp
+from shapedecon.jit.matrices import product
+from shapedecon.measurement.stamp import Stamp
 from shapedecon.records import Floats
 
 _NO_SIGNAL, _CENTROID = int(Flag.NO_SIGNAL), int(Flag.CENTROID)
@@ -103,30 +103,13 @@ def _low_modes(image: Floats, x: float, y: float, size: float) -> tuple[float, f
 
 
 @kernel
-def missing_shares(stamp: Stamp, source: Source, width: float) -> tuple[float, float]:
-    """The share of a Gaussian that lies in wide masks or beyond the stamp, and its share in thin masks."""
-    ny, nx = stamp.data.shape
-    along_x, along_y = pixel_basis(0, nx, source.x, width)[0], pixel_basis(0, ny, source.y, width)[0]
-    unit, masked, lost, row = 0.5 / (math.sqrt(math.pi) * width), 0.0, 0.0, 0
-    for number, pixel in enumerate(stamp.filler.masked):
-        while pixel >= (row + 1) * nx:
-            row += 1
-        share = unit * along_x[pixel - row * nx] * along_y[row]
-        masked, lost = masked + share, lost + share * stamp.filler.in_hole[number]
-    return lost + max(1.0 - unit * along_x.sum() * along_y.sum(), 0.0), masked - lost
-
-
-@kernel
 def _matched_snr(stamp: Stamp, x: float, y: float, size: float, correlation: Floats) -> float:
     ny, nx = stamp.data.shape
     along_x, along_y = pixel_basis(0, nx, x, size)[0], pixel_basis(0, ny, y, size)[0]
-    if stamp.weighting == UNIFORM:
-        signal = dot(combine(along_y, stamp.data), along_x)
-        return signal / math.sqrt(dot(along_x, along_x) * dot(along_y, along_y))
     signals = variances = spread(0.0)
     for row in range(ny):
         for i in range(0, nx, LANES):
-            root = load(stamp.root_weight, (row, i))
+            root = load(stamp.root_weight, (row, i)) if stamp.root_weight.size else spread(1.0)
             filtered = along_y[row] * load(along_x, i) * root
             signals = fma(filtered, root * load(stamp.data, (row, i)), signals)
             variances = fma(filtered, filtered, variances)

@@ -24,7 +24,7 @@ from shapedecon.measurement.deconvolution.order_choice import fit_options
 from shapedecon.measurement.deconvolution.store import empty_store
 from shapedecon.measurement.epoch_arrays import Tabled, epoch_table, noise_options
 from shapedecon.measurement.model.prior import EVIDENCE, Prior, prior_records
-from shapedecon.measurement.model.tables import model_tables
+from shapedecon.measurement.model.tables import NO_TABLES, model_tables
 from shapedecon.measurement.psf_arrays import psf_table
 from shapedecon.measurement.psf_table import Psf, load_psf
 from shapedecon.measurement.setup import Setup
@@ -63,7 +63,7 @@ class Measurer:
         self._options = Options(
             deconvolve=config.deconvolution.enabled,
             fit=fit_options(config),
-            tables=model_tables(),
+            tables=model_tables() if config.model.enabled else NO_TABLES,
             calibrate=config.calibration.enabled,
             window_scale=float(setup.window_sigma),
             weighting=self.estimator.weighting,

@@ -17,7 +17,7 @@ from shapedecon.measurement.adaptive import adaptive_moments
 from shapedecon.measurement.array_input import plain_array, unit_of
 from shapedecon.measurement.deconvolution.decomposition import decompose, decompose_image
 from shapedecon.measurement.psf_table import scale_range
-from shapedecon.measurement.stamp import UNIFORM, prepare_stamp
+from shapedecon.measurement.stamp import UNIFORM, plain_stamp
 from shapedecon.records import Floats
 
 _HIGHEST_CHOSEN_ORDER = 16
@@ -77,7 +77,7 @@ def fit_psf(
     x, y, size, chi1, chi2 = adaptive_moments(pixels)
     if math.isnan(size):
         raise _unfit("it has no single resolved peak", "Give a background-free image of a star.")
-    stamp = prepare_stamp(pixels, relative, 1.0, np.empty((0, 0)))
+    stamp = plain_stamp(pixels, relative)
 
     def trial(n: int, beta: float) -> _Trial:
         if stamp.weighting == UNIFORM:
@@ -114,7 +114,7 @@ def _positive_number(value: ArrayLike, name: str) -> float:
 
 def filled_psf(image: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The image at unit flux with masked pixels filled, and its relative weights. `weights` may be empty."""
-    stamp = prepare_stamp(image, weights, 1.0, np.empty((0, 0)))
+    stamp = plain_stamp(image, weights)
     if stamp.good == 0 or not stamp.data.sum() > 0:
         raise _unfit("it is blank, masked or has no positive flux", "Give a background-free image of a star.")
     if stamp.filler.in_hole.any():

@@ -8,6 +8,7 @@ import numpy as np
 from shapedecon.algebra.basis import mode_index, pack, pixel_basis
 from shapedecon.algebra.moments import moment_matrix
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import dot, product
 from shapedecon.measurement.adaptive import matched_gaussian
 from shapedecon.measurement.deconvolution.decomposition import decompose_image
 from shapedecon.records import Floats, Integers
@@ -73,7 +74,7 @@ def load_psf(table: PsfTable, row: int) -> Psf:
         scale = min(max(table.fit_scale_ratio * (xx * yy - xy * xy) ** 0.25, lowest), highest)
         square, beta = decompose_image(pixels, x, y, scale, table.fit_order), scale * sampling
     order = square.shape[0] - 1
-    flux = np.dot(moment_matrix(order, beta)[0], pack(square, order))
+    flux = dot(moment_matrix(order, beta)[0], pack(square, order))
     if not 0.0 < flux < math.inf:
         return unusable
     for n2 in range(order + 1):
@@ -105,4 +106,4 @@ def _draw(square: Floats, beta: float) -> tuple[Floats, float]:
     sampling = min(1.0, math.pi * beta / extent)
     half = math.ceil(extent * beta / sampling)
     basis = pixel_basis(order, 2 * half + 1, float(half), beta / sampling)
-    return np.dot(basis.T, np.dot(square, basis)), sampling
+    return product(basis.T, product(square, basis)), sampling

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shapedecon.algebra.basis import pixel_basis
 from shapedecon.config.noise import NoiseConfig
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import dot
 from shapedecon.measurement.bad_pixels import masked_pixels
 from shapedecon.measurement.inpainting import Filler, fill, plan_fill
 from shapedecon.measurement.noise_estimate import estimate_noise
@@ -39,7 +41,12 @@ def stamp_of(batch: StampBatch, index: int, keys: NoiseConfig) -> Stamp:
     none, noise = np.empty((0, 0)), float(batch.objects.noise[index])
     weights = none if batch.weights is None else np.array(batch.weights[index])
     gain = float(keys.gain or math.inf)
-    return prepare_stamp(np.array(batch.pixels[index]), weights, noise, none, gain, keys.mask_flat)
+    return prepare_stamp(np.array(batch.pixels[index]), weights, noise, none, gain, keys.mask_flat, False)
+
+
+def plain_stamp(pixels: Floats, weights: Floats) -> Stamp:
+    """Of unit noise, unless there are `weights`. All arguments are given, or numba would compile it again."""
+    return prepare_stamp(pixels, weights, 1.0, np.empty((0, 0)), math.inf, False, False)
 
 
 @kernel
@@ -96,8 +103,8 @@ def prepare_stamp(
     rows = ny if weight.size else 0
     if weighting == CORRELATED:
         taps = whitening_taps(correlation, weight.reshape(ny, nx))
-        weighted = whiten(taps, nx, weighted.reshape(1, size), 0, 0).reshape(size)
-    total = np.dot(weighted, weighted)
+        weighted = whiten(taps, nx, weighted)
+    total = dot(weighted, weighted)
     good *= total < math.inf
     root_weight, white = roots.reshape(rows, nx), weighted.reshape(ny, nx)
     return Stamp(noise, estimated, good, weighting, image, root_weight, white, total, filler, taps, own_rms)
@@ -107,14 +114,14 @@ def prepare_stamp(
 def with_equal_weights(stamp: Stamp) -> Stamp:
     """The filled stamp as if it had no weights and no masks, which is far quicker to fit."""
     none, flat = np.empty((0, 0)), stamp.data.reshape(stamp.data.size)
-    filler, total = plan_fill(stamp.filler.masked[:0], 0, 0), np.dot(flat, flat)
+    filler, total = plan_fill(stamp.filler.masked[:0], 0, 0), dot(flat, flat)
     data = stamp.data
     return Stamp(stamp.noise, False, stamp.good, UNIFORM, data, none, data, total, filler, none, none)
 
 
 @kernel
 def weights_are_mild(stamp: Stamp) -> bool:
-    """Whether equal weights would lose little: the variance is even to about 40%, and masks are thin."""
+    """Whether equal weights would lose little: the variance is even to about 40%."""
     if stamp.weighting <= FEW_MASKED:
         return True
     ny, nx = stamp.data.shape
@@ -124,6 +131,20 @@ def weights_are_mild(stamp: Stamp) -> bool:
             root = stamp.root_weight[y, x]
             variances[x] += 1.0 / (root * root) if root > 0.0 else 0.0
     return variances.sum() < 1.15 * stamp.good
+
+
+@kernel
+def missing_shares(stamp: Stamp, x: float, y: float, width: float) -> tuple[float, float]:
+    """The share of a Gaussian at (x, y) that lies in wide masks or beyond the stamp, and that in thin masks."""
+    ny, nx = stamp.data.shape
+    along_x, along_y = pixel_basis(0, nx, x, width)[0], pixel_basis(0, ny, y, width)[0]
+    unit, masked, lost, row = 0.5 / (math.sqrt(math.pi) * width), 0.0, 0.0, 0
+    for number, pixel in enumerate(stamp.filler.masked):
+        while pixel >= (row + 1) * nx:
+            row += 1
+        share = unit * along_x[pixel - row * nx] * along_y[row]
+        masked, lost = masked + share, lost + share * stamp.filler.in_hole[number]
+    return lost + max(1.0 - unit * along_x.sum() * along_y.sum(), 0.0), masked - lost
 
 
 @kernel
@@ -141,7 +162,7 @@ def _relative_weights(weights: Floats, masked: Integers, size: int) -> tuple[Flo
     for pixel in masked:
         unequal -= weight[pixel] != level
         weight[pixel] = 0.0
-    mean = np.dot(weight, np.ones(size)) / (size - masked.size) if unequal else level
+    mean = dot(weight, np.ones(size)) / (size - masked.size) if unequal else level
     for i in range(size):
         weight[i] /= mean
     return weight, mean, unequal == 0

@@ -6,6 +6,7 @@ Each pixel is replaced by what its 24 nearest predecessors cannot predict (Vecch
 import numpy as np
 
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES, fma, load, store
 from shapedecon.measurement.linalg import back_substitute, factorise
 from shapedecon.records import Floats
 
@@ -54,20 +55,11 @@ def _solve_taps(correlation: Floats, pattern: int) -> Floats:
 
 
 @kernel
-def whiten(taps: Floats, nx: int, images: Floats, start: int, first: int) -> Floats:
-    """`images` [image, pixel], which begin at pixel `start`, whitened from pixel `first` on."""
-    stop = start + images.shape[1]
-    white = np.zeros((images.shape[0], stop - first))
-    for image in range(images.shape[0]):
-        for tap in range(TAPS):
-            lag = (REACH - tap // SPAN) * nx + REACH - tap % SPAN
-            begin = max(first, start + lag)
-            if lag >= 0 and begin < stop:
-                total, own, earlier = (
-                    white[image, begin - first :],
-                    taps[tap, begin:],
-                    images[image, begin - lag - start :],
-                )
-                for i in range(total.size):
-                    total[i] += own[i] * earlier[i]
+def whiten(taps: Floats, nx: int, pixels: Floats) -> Floats:
+    """For the flattened `pixels` of an image that is `nx` wide."""
+    white = np.zeros(pixels.size)
+    for tap in range(TAPS):
+        lag = (REACH - tap // SPAN) * nx + REACH - tap % SPAN
+        for i in range(lag, pixels.size if lag >= 0 else lag, LANES):
+            store(white, i, fma(load(taps, (tap, i)), load(pixels, i - lag), load(white, i)))
     return white

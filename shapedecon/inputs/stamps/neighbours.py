@@ -12,7 +12,9 @@ REACH = 4.0  # a neighbour is masked out to this many of its rms radii
 _RADII_PER_SIDE = 12
 _SEARCH = 2  # pixels around an object's position in which its own segment is looked for
 _SMALL_REACH = 24.0
-_PAIRS_AT_ONCE = 64
+_ELLIPSE = np.dtype([(name, "f8") for name in ("x", "y", "reach", "major", "minor", "cos", "sin")])
+# The neighbours first:last may reach a stamp.
+_STAMP = np.dtype([(name, "i8") for name in ("offset", "left", "bottom", "side", "first", "last")])
 
 
 def stamp_sides(radii: Floats, keys: InputConfig) -> Integers:
@@ -61,59 +63,25 @@ class Ellipses:
         The `harmless` ones are never masked.
         """
         masked = np.isfinite(x + y) & (True if harmless is None else ~harmless)
-        self._positions, self._reach = np.stack([x, y], axis=1), REACH * major
-        cos, sin = np.cos(angle), np.sin(angle)
-        self._axes = np.stack([cos / major, sin / major, -sin / minor, cos / minor], axis=1)
+        self._ellipses = np.rec.fromarrays(
+            [x, y, REACH * major, major, minor, np.cos(angle), np.sin(angle)], _ELLIPSE
+        )
         # Sorted by y, and the few large ones apart, so that a stamp looks at a narrow band of the rest.
-        self._groups = []
-        for group in (self._reach <= _SMALL_REACH, self._reach > _SMALL_REACH):
+        self._groups, is_small = [], REACH * major <= _SMALL_REACH
+        for group in (is_small, ~is_small):
             members = np.flatnonzero(group & masked)
-            members = members[np.argsort(y[members], kind="stable")]
-            self._groups.append((members, y[members], self._reach[members].max(initial=0)))
+            members = self._ellipses[members[np.argsort(y[members], kind="stable")]]
+            self._groups.append((members, members.y.copy(), members.reach.max(initial=0)))
 
     def mask(self, pixels: ImageStack, objects: Integers, corners: Integers) -> None:
         """Mask the pixels within reach of a neighbour that are, counted in radii, nearer to it.
 
         The stamps are square; `corners` has the x and y of their first pixels on the image.
         """
-        sides = pixels.shapes[:, 0]
-        stamps, others = self._pairs(objects, corners + (sides[:, None] - 1) / 2, sides / 2)
-        # The box around each neighbour, cut to the stamp. Boxes of one size are handled together.
-        widths = np.minimum(4 * np.ceil(self._reach[others] / 2 + 0.25).astype(np.int64), sides[stamps])
-        starts = (
-            np.ceil(self._positions[others] - self._reach[others, None]).astype(np.int64) - corners[stamps]
-        )
-        starts = np.clip(starts, 0, (sides[stamps] - widths)[:, None])
-        for width in np.unique(widths).tolist():
-            alike = np.flatnonzero(widths == width)
-            for pairs in np.split(alike, range(_PAIRS_AT_ONCE, len(alike), _PAIRS_AT_ONCE)):
-                stamp = stamps[pairs]
-                boxes = (corners[stamp] + starts[pairs])[:, :, None] + np.arange(width)
-                limit = np.minimum(self._distance_squared(objects[stamp], boxes), REACH**2)
-                pair, row, column = np.nonzero(self._distance_squared(others[pairs], boxes) < limit)
-                first = pixels.offsets[stamp] + starts[pairs, 1] * sides[stamp] + starts[pairs, 0]
-                pixels.values[first[pair] + row * sides[stamp][pair] + column] = np.nan
+        from shapedecon.inputs.stamps.ellipse_masks import mask_ellipses  # numba is slow to import
 
-    def _pairs(self, objects: Integers, middles: Floats, halves: Floats) -> tuple[Integers, Integers]:
-        """Each stamp's index with each neighbour that can reach it."""
-        found = []
+        (left, bottom), sides = corners.T, pixels.shapes[:, 0]
         for members, sorted_y, reach in self._groups:
-            first, last = (sorted_y.searchsorted(middles[:, 1] + sign * (halves + reach)) for sign in (-1, 1))
-            counts = np.where(halves > 0, last - first, 0)
-            stamps = np.repeat(np.arange(len(objects)), counts)
-            others = members[np.arange(len(stamps)) + np.repeat(first - np.cumsum(counts) + counts, counts)]
-            for axis in (0, 1):
-                gaps = np.abs(self._positions[others, axis] - middles[stamps, axis]) - halves[stamps]
-                stamps, others = np.compress(gaps < self._reach[others], [stamps, others], axis=1)
-            # An entry within a pixel of the object is the object itself.
-            apart = np.hypot(*(self._positions[others] - self._positions[objects[stamps]]).T) > 1
-            found.append([stamps[apart], others[apart]])
-        stamps, others = np.concatenate(found, axis=1)
-        return stamps, others
-
-    def _distance_squared(self, objects: Integers, boxes: Integers) -> Floats:
-        """In units of each object's radii, over its box (objects, x and y, width)."""
-        offsets = boxes - self._positions[objects, :, None]
-        dx, dy = offsets[:, None, 0, :], offsets[:, 1, :, None]
-        a, b, c, d = self._axes[objects].T[:, :, None, None]
-        return (a * dx + b * dy) ** 2 + (c * dx + d * dy) ** 2
+            first, last = sorted_y.searchsorted([bottom - reach, bottom + sides + reach])
+            stamps = np.rec.fromarrays([pixels.offsets[:-1], left, bottom, sides, first, last], _STAMP)
+            mask_ellipses(pixels.values, stamps, self._ellipses[objects], members, REACH)

@@ -7,8 +7,14 @@ from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.polish import Optimum, optimum_at, polish
 from shapedecon.measurement.deconvolution.scan import minimise, start_scan
 from shapedecon.measurement.deconvolution.solve import Model, chi2_limit
-from shapedecon.measurement.locate import Source, missing_shares
-from shapedecon.measurement.stamp import CORRELATED, Stamp, weights_are_mild, with_equal_weights
+from shapedecon.measurement.locate import Source
+from shapedecon.measurement.stamp import (
+    CORRELATED,
+    Stamp,
+    missing_shares,
+    weights_are_mild,
+    with_equal_weights,
+)
 
 _SMALL_MOVE = 0.1  # of the PSF's scale
 _CLEARLY_BELOW = 0.6  # of the limit: the full fit could not lift such a fall over it
@@ -23,7 +29,7 @@ def check_orders(
     x, y, order, n_g = source.x, source.y, guess + 2, convolver.psf.shape[0] - 1
     # Mild weights, correlation and distant masks hardly move the best scale. So a rough scan goes without
     # them, and only what it finds is fitted in full.
-    lost, _ = missing_shares(stamp, source, source.size)
+    lost, _ = missing_shares(stamp, x, y, source.size)
     rough = lost < _MOST_LOST and weights_are_mild(stamp)
     trusted = not (rough and stamp.weighting == CORRELATED)
     scanned, model = with_equal_weights(stamp) if rough else stamp, Model(x, y, order, order + n_g, False)

@@ -37,6 +37,9 @@ class Tables(NamedTuple):
     detail_grid: Floats  # [mode, point]: the brightness there
 
 
+NO_TABLES = Tables(*(np.empty((0,) * axes) for axes in (2, 2, 3, 2, 2, 1, 2)))
+
+
 @cache
 def model_tables() -> Tables:
     places = np.cos(np.linspace(0.0, math.pi, 3 * _DEGREE))

@@ -12,9 +12,9 @@ from shapedecon.jit.matrices import dot, empty_matrix
 from shapedecon.measurement.drawn import Patch, Pixels, area, hidden_pixels, weighted_pixels, within
 from shapedecon.measurement.fourier import HALF_BOX, transform, waves
 from shapedecon.measurement.frame import PIXEL_FRAME
-from shapedecon.measurement.locate import Source, missing_shares
+from shapedecon.measurement.locate import Source
 from shapedecon.measurement.psf_table import PsfImage
-from shapedecon.measurement.stamp import CORRELATED, FEW_MASKED, Stamp
+from shapedecon.measurement.stamp import CORRELATED, FEW_MASKED, Stamp, missing_shares
 from shapedecon.records import Floats, Integers
 
 _FEWEST_NODES, _MOST_NODES = 4, 64  # along one axis
@@ -78,8 +78,8 @@ def make_view(
     even, dilution = hidden and pixels.rows.size == 0, 1.0
     if is_faint and not even:
         # Equal weights lose some precision. The zeros in wide masks and beyond the stamp also lose light.
-        lost, thin = missing_shares(stamp, source, _WIDER * source.size)
-        lost_wings, _ = missing_shares(stamp, source, _WINGS * source.size)
+        lost, thin = missing_shares(stamp, source.x, source.y, _WIDER * source.size)
+        lost_wings, _ = missing_shares(stamp, source.x, source.y, _WINGS * source.size)
         even = (loss + thin + 10.0 * lost + 0.5 * lost_wings) * source.snr < 1.0
         dilution += thin * even
 
