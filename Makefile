@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 VALIDATIONS := validate-stamps validate-model validate-weights validate-masks validate-sampling validate-source-noise validate-fields validate-combining
 
-.PHONY: demo test install lint validate $(VALIDATIONS) testbed bench bench-scale bench-fields clean
+.PHONY: demo test install lint validate $(VALIDATIONS) testbed bench bench-scale clean
 
 demo: $(VENV)/installed-core
 	$(BIN)/shapedecon demo --output out/demo
@@ -32,11 +32,8 @@ testbed: $(VENV)/installed-core
 bench: $(VENV)/installed-bench
 	$(BIN)/python scripts/bench.py
 
-bench-scale: $(VENV)/installed-core
+bench-scale: $(VENV)/installed-bench
 	$(BIN)/python scripts/bench_scale.py
-
-bench-fields: $(VENV)/installed-bench
-	$(BIN)/python scripts/bench_fields.py
 
 clean:
 	rm -rf $(VENV) out build dist *.egg-info

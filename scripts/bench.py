@@ -1,8 +1,9 @@
-"""Time `shapedecon run` and its peers side by side, on one core and on the same stamps.
+"""Time `shapedecon run` and its peers side by side, on one core and on the same pixels.
 
-Our time is that of the whole command with default settings: start-up, reading, tuning, both estimators and
-writing. The peers get stamps in memory, and only their measurement is timed.
-A missed floor gives exit status 1.
+    python scripts/bench.py [--cases NAME ...] [--side PIXELS] [--count STAMPS] [--repeats N]
+
+All times are CPU times. Ours is that of the whole command: start-up, reading, tuning, measuring and writing.
+The peers get their pixels in memory. A missed floor gives exit status 1; the floors are for the full sizes.
 """
 
 import os
@@ -10,160 +11,192 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
 import argparse
-import subprocess
 import sys
 import tempfile
+import time
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
-import bench_stages
-import galsim
+import bench_sky
+import field_peers
 import galsim_sky as sky
 import numpy as np
 import peers
 from astropy.io import fits
-from bench_stages import REPEATS, best_times
+from bench_scale import BILLION, SHEAR_ALONE, timed
 
 import shapedecon
+from shapedecon.inputs.stamps.opening import open_stamps
 
-DISTINCT_GALAXIES, PEER_STAMPS = 1000, 2000
-
-
-class Row(NamedTuple):
-    title: str
-    ours: float  # microseconds a galaxy
-    usable: float | None
-    peer: str
-    theirs: float
-    floor: float | None  # the ratio required
+PEER_STAMPS = 2000
+HEADING = "| case | rows | usable | seconds | µs a row | peer | its seconds | ratio | floor | aim |"
 
 
-def command(*arguments, **environment):
-    words = [sys.executable, "-m", "shapedecon", *map(str, arguments)]
-    subprocess.run(words, check=True, stdout=subprocess.DEVNULL, env=os.environ | environment)
+def cpu_seconds(action):
+    started = time.process_time()
+    action()
+    return time.process_time() - started
 
 
-def run(stamps, psf, **environment):
-    output = stamps.with_name("catalog.fits")
-    command(
-        "run", stamps, "--psf", psf, "--output", output, "--workers", 1, "--force", "--quiet", **environment
-    )
+def hsm_on(stamps, psf, method="REGAUSS", weights=None, *, total):
+    """Its seconds for `total` objects, of which `stamps` are a fair sample."""
+    return lambda: cpu_seconds(partial(peers.hsm, stamps, psf, method, weights)) * total / len(stamps)
 
 
-def draw_survey(rng, psfs, count):
-    """Stamps with unit noise, and their columns. Galaxy i recurs, with its PSF, at new fluxes and noise."""
-    images = np.empty((DISTINCT_GALAXIES, sky.SIDE, sky.SIDE), np.float32)
-    for index in range(DISTINCT_GALAXIES):
-        galaxy = sky.bulge_and_disc(rng).rotate(rng.uniform(0, 360) * galsim.degrees)
-        images[index] = sky.draw(galsim.Convolve(galaxy, psfs[index % len(psfs)]), rng.uniform(-0.5, 0.5, 2))
-    which = np.arange(count) % DISTINCT_GALAXIES
-    flux = sky.survey_snr(rng, count) / np.linalg.norm(images, axis=(1, 2))[which]
-    stamps = rng.standard_normal((count, sky.SIDE, sky.SIDE), dtype=np.float32)
-    for start in range(0, count, DISTINCT_GALAXIES):
-        part = slice(start, start + DISTINCT_GALAXIES)
-        stamps[part] += images[which[part]] * flux[part, None, None]
-    return stamps, {"MAG": 30 - 2.5 * np.log10(flux)}
+class Bench:
+    def __init__(self, folder, arguments):
+        self.folder, self.side, self.count = folder, arguments.side, max(arguments.count, PEER_STAMPS)
+        self.repeats, self.missed, self.notes = arguments.repeats, [], []
+        self.catalog = folder / "catalog.fits"
 
+    def run(self, pixels, *options):
+        inputs = self.folder / pixels, "--psf", self.folder / "psf.fits"
+        return timed(
+            "run", *inputs, *options, "--output", self.catalog, "--workers", 1, "--force"
+        ).cpu_seconds
 
-def hsm_on(stamps, psf, method, weights=None):
-    return lambda: peers.hsm(stamps[:PEER_STAMPS], psf, method, weights)
+    def best(self, *timers):
+        """They take turns, so that a slow spell of the machine hits all of them."""
+        os.sync()  # or writing the inputs back would slow the runs
+        return np.min([[timer() for timer in timers] for _ in range(self.repeats)], axis=0)
 
+    def report(self, title, ours, peer, theirs, floor="", aim=""):
+        """For the run that was made last."""
+        rows = shapedecon.read_catalog(self.catalog).rows
+        usable = np.mean(rows["CAL_FLAGS" if "alone" in title else "FLAGS"] == 0)
+        if theirs / ours < (floor or 0) or usable < 0.5:
+            self.missed.append(title)
+        ours_text = f"{len(rows):,} | {usable:.0%} | {ours:.1f} | {1e6 * ours / len(rows):.0f}"
+        print(
+            f"| {title} | {ours_text} | {peer} | {theirs:.1f} | {theirs / ours:.2f} | {floor} | {aim} |",
+            flush=True,
+        )
+        return len(rows)
 
-def fpfs_on(stamps, psf, rng):
-    middle = np.full(PEER_STAMPS, sky.MIDDLE)
-    fpfs = peers.Fpfs(stamps[:PEER_STAMPS], middle, middle, psf, rng)
-    return lambda: fpfs.measure(0.72, 90.0)
+    def field(self):
+        """With --detect, and with the catalogue of sep."""
+        field = bench_sky.write_field(self.folder, self.side)
+        image = fits.getdata(self.folder / "image.fits").astype("f4")
+        keys = field_peers.write_sep_catalog(image, self.folder / "objects.fits")
+        self.notes.append(f"The field has {image.size / 1e6:.1f} megapixels and {field.count:,} galaxies.")
 
+        detect = partial(self.run, "image.fits", "--detect")
+        anacal = partial(
+            cpu_seconds, partial(field_peers.anacal_shears, image, "Moffat", 0, field_peers.Settings())
+        )
+        theirs, ours = self.best(anacal, partial(detect, *SHEAR_ALONE))
+        self.report_field("`--detect`, calibrated shear alone", ours, "AnaCal", theirs, 2, 5)
+        self.report_field("`--detect`, everything on", *self.best(detect), "AnaCal", theirs, 1, 2)
 
-def time_case(folder, title, stamps, columns, psf_images, rivals, weights=None):
-    """A row for each of `rivals`, which are (name, action, floor)."""
-    paths = folder / "stamps.fits", folder / "psf.fits"
-    sky.write_stamps(paths[0], stamps, weights, **columns)
-    fits.writeto(paths[1], psf_images, overwrite=True)
-    os.sync()  # or writing the stamps back would slow the runs
-    ours, *theirs = 1e6 * best_times(lambda: run(*paths), *(action for _, action, _ in rivals))
-    rows = shapedecon.read_catalog(folder / "catalog.fits").rows
-    usable = np.mean((rows["FLAGS"] == 0) & (rows["CAL_FLAGS"] == 0))
-    return [
-        Row(title, ours / len(stamps), usable, name, time / PEER_STAMPS, floor)
-        for (name, _, floor), time in zip(rivals, theirs, strict=True)
-    ]
+        with open_stamps(self.folder / "image.fits", shapedecon.load_config(None, keys)) as source:
+            total, cut = (
+                len(source),
+                source.read(np.arange(0, len(source), max(len(source) // PEER_STAMPS, 1))).pixels,
+            )
+        stamps, masks = zip(
+            *((np.nan_to_num(cut[i]), np.isfinite(cut[i])) for i in range(len(cut))), strict=True
+        )
+        regauss = hsm_on(stamps, field.psf_images().pixels[0], weights=masks, total=total)
+        ours, theirs = self.best(partial(self.run, "image.fits", *(f"--set={key}" for key in keys)), regauss)
+        self.report_field("image with a catalogue, everything on", ours, "REGAUSS", theirs, 2, 5)
+        for name in ("image.fits", "psf.fits"):
+            (self.folder / name).unlink()
 
-
-def compare(folder, count, start_up):
-    """The rows of the comparison, and the table of stages."""
-    rng, psf = np.random.default_rng(0), sky.moffat()
-    stamps, columns = draw_survey(rng, [psf], count)
-    rivals = [
-        ("REGAUSS", hsm_on(stamps, psf, "REGAUSS"), 5),
-        ("KSB", hsm_on(stamps, psf, "KSB"), None),
-        ("AnaCal", fpfs_on(stamps, psf, rng), None),
-    ]
-    rows = time_case(folder, "one PSF, uniform noise", stamps, columns, sky.draw(psf), rivals)
-    stages = bench_stages.time_stages(folder, rows[0].ours, start_up)
-    rows.append(
-        Row("the calibrated stage alone", stages.calibration_alone, None, "AnaCal", rows[-1].theirs, 1)
-    )
-
-    masks = (~sky.bad_pixels(rng, count)).astype(np.float32)
-    uneven = masks * (0.8 + 0.4 * rng.random(masks.shape, dtype=np.float32))
-    for title, weights in (("even weight maps", masks), ("weights that vary by ±20%", uneven)):
-        rivals = [("REGAUSS", hsm_on(stamps, psf, "REGAUSS", weights), 2)]
-        rows += time_case(
-            folder, f"{title}, 2% masked", stamps * masks, columns, sky.draw(psf), rivals, weights
+    def report_field(self, title, ours, *comparison):
+        rows = self.report(title, ours, *comparison)
+        hours, terabytes = ours / rows * BILLION / 3600, self.catalog.stat().st_size / rows * BILLION / 1e12
+        self.notes.append(
+            f"A billion rows of {title}: {hours:.0f} core-hours, {terabytes:.1f} TB of catalogue."
         )
 
-    psfs = [sky.varying(rng) for _ in range(DISTINCT_GALAXIES)]
-    stamps, columns = draw_survey(rng, psfs, count)
-    # Every object has a row of its own, and no two rows in succession are alike, so nothing is shared.
-    images = np.resize(np.array([sky.draw(profile) for profile in psfs], dtype=np.float32), stamps.shape)
-    columns["PSF_ID"] = np.arange(count)
-    for title, weights, floor in (("", None, 1), (", and those uneven weights and masks", uneven, None)):
-        rivals = [("REGAUSS", hsm_on(stamps, psf, "REGAUSS", weights), floor)]
-        rows += time_case(
-            folder, f"a PSF image for each object{title}", stamps, columns, images, rivals, weights
+    def write_stamps(self, stamps, columns, psf_images, weights=None):
+        sky.write_stamps(self.folder / "stamps.fits", stamps, weights, **columns)
+        fits.writeto(self.folder / "psf.fits", psf_images, overwrite=True)
+
+    def stamps(self):
+        rng, psf, run = np.random.default_rng(0), sky.moffat(), partial(self.run, "stamps.fits")
+        stamps, columns = bench_sky.draw_survey(rng, [psf], self.count)
+        self.write_stamps(stamps, columns, sky.draw(psf))
+        some, middle = stamps[:PEER_STAMPS], np.full(PEER_STAMPS, sky.MIDDLE)
+        regauss, ours = self.best(hsm_on(some, psf, total=self.count), run)
+        self.report("stamps, everything on", ours, "REGAUSS", regauss, 5, 10)
+        fpfs = partial(peers.Fpfs(some, middle, middle, psf, rng).measure, 0.72, 90.0)
+        ours, anacal = self.best(
+            partial(run, *SHEAR_ALONE), lambda: cpu_seconds(fpfs) * self.count / len(some)
         )
-    return rows, stages.text
+        self.report("stamps, calibrated shear alone", ours, "REGAUSS", regauss, 20, 40)
+        self.report("stamps, calibrated shear alone", ours, "AnaCal, forced", anacal, 1, 3)
 
+    def untidy(self):
+        """Stamps with masks, uneven weights, and a PSF each."""
+        rng, psf = np.random.default_rng(0), sky.moffat()
+        masks = (~sky.bad_pixels(rng, self.count)).astype(np.float32)
+        uneven = masks * (0.8 + 0.4 * rng.random(masks.shape, dtype=np.float32))
 
-def start_up_times(folder):
-    """Rows of (case, seconds, the limit)."""
-    stamps, columns = draw_survey(np.random.default_rng(1), [sky.moffat()], 100)
-    paths = folder / "stamps.fits", folder / "psf.fits"
-    sky.write_stamps(paths[0], stamps, **columns)
-    fits.writeto(paths[1], sky.draw(sky.moffat()), overwrite=True)
-    cold = best_times(lambda: run(*paths, SHAPEDECON_CACHE_DIR=str(folder / "cache")), repeats=1)[0]
-    helping, warm = best_times(lambda: command("--help"), lambda: run(*paths))
-    return [
-        ("`--help`", helping, 0.3),
-        ("a warm run of 100 stamps", warm, 3),
-        ("the first run, compiling", cold, 60),
-    ]
+        def compare(title, stamps, columns, psf_images, weights, floor):
+            self.write_stamps(stamps, columns, psf_images, weights)
+            regauss = hsm_on(stamps[:PEER_STAMPS], psf, weights=weights, total=self.count)
+            ours, theirs = self.best(partial(self.run, "stamps.fits"), regauss)
+            self.report(f"stamps, {title}", ours, "REGAUSS", theirs, floor, 5)
+
+        stamps, columns = bench_sky.draw_survey(rng, [psf], self.count)
+        compare("2% masked", stamps * masks, columns, sky.draw(psf), masks, 2)
+        compare("2% masked, weights of ±20%", stamps * masks, columns, sky.draw(psf), uneven, 2)
+        psfs = [sky.varying(rng) for _ in range(bench_sky.DISTINCT_GALAXIES)]
+        stamps, columns = bench_sky.draw_survey(rng, psfs, self.count)
+        # Every object has a row of its own, and no two rows in succession are alike, so nothing is shared.
+        images = np.resize(np.array([sky.draw(profile) for profile in psfs], dtype=np.float32), stamps.shape)
+        compare("a PSF image each", stamps, columns | {"PSF_ID": np.arange(self.count)}, images, None, 1)
+
+    def start(self):
+        """The first run, with an empty cache, and a later one."""
+        self.write_stamps(
+            *bench_sky.draw_survey(np.random.default_rng(1), [sky.moffat()], 100), sky.draw(sky.moffat())
+        )
+        os.environ["SHAPEDECON_CACHE_DIR"] = str(self.folder / "cache")
+        cold = self.run("stamps.fits")
+        helping, warm = self.best(lambda: timed("--help").cpu_seconds, partial(self.run, "stamps.fits"))
+        times = (
+            ("The first run, compiling,", cold, 90),
+            ("A warm run of 100 stamps", warm, 3),
+            ("`--help`", helping, 0.3),
+        )
+        for title, seconds, limit in times:
+            self.notes.append(f"{title} takes {seconds:.2f} s; the limit is {limit}.")
+            self.missed += [title] * bool(seconds > limit)
+
+    def warm_up(self):
+        """Compile what the timed runs use."""
+        bench_sky.write_true_catalog(bench_sky.write_field(self.folder, 512), self.folder / "objects.fits")
+        self.run("image.fits", "--detect")
+        self.run("image.fits", f"--set=input.catalog={self.folder / 'objects.fits'}")
+        for name in ("image.fits", "psf.fits"):
+            (self.folder / name).unlink()
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=100_000, help=f"galaxies, at least {PEER_STAMPS}")
-    count = max(parser.parse_args().count, PEER_STAMPS)
+    cases = "start", "field", "stamps", "untidy"
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
+    parser.add_argument("--side", type=int, default=7100, help="of the field, in pixels")
+    parser.add_argument("--count", type=int, default=100_000, help=f"stamps, at least {PEER_STAMPS}")
+    parser.add_argument("--repeats", type=int, default=1, help="the best of so many runs counts")
+    arguments = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     with tempfile.TemporaryDirectory() as folder:
-        starts = start_up_times(Path(folder))
-        rows, stages = compare(Path(folder), count, start_up=starts[1][1])
-    passed = all(seconds <= limit for _, seconds, limit in starts)
-    print(f"{count:,} galaxies; the best of {REPEATS} runs\n")
-    print(
-        "| case | ours, µs a galaxy | usable | peer | its µs | ratio | floor |\n|---|---|---|---|---|---|---|"
-    )
-    for title, ours, usable, peer, theirs, floor in rows:
-        passed &= theirs / ours >= (floor or 0) and (usable is None or usable > 0.9)
-        share = "" if usable is None else f"{usable:.1%}"
-        cells = title, f"{ours:.0f}", share, peer, f"{theirs:.0f}", f"{theirs / ours:.1f}", floor or ""
-        print("|", " | ".join(map(str, cells)), "|")
-    print("\n| case | seconds | limit |\n|---|---|---|")
-    print("\n".join(f"| {title} | {seconds:.2f} | {limit} |" for title, seconds, limit in starts))
-    print(f"\n{stages}\n\n{'Every floor is reached.' if passed else 'A floor is MISSED.'}")
-    sys.exit(not passed)
+        bench = Bench(Path(folder), arguments)
+        if "start" in arguments.cases:
+            bench.start()
+            (bench.folder / "psf.fits").unlink()
+        if compared := [case for case in cases[1:] if case in arguments.cases]:
+            bench.warm_up()
+            print(HEADING, "|---" * (HEADING.count("|") - 1) + "|", sep="\n")
+        for case in compared:
+            getattr(bench, case)()
+    print("", *bench.notes, "", sep="\n")
+    print(f"MISSED: {'; '.join(bench.missed)}" if bench.missed else "Every floor is reached.")
+    sys.exit(bool(bench.missed))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
-"""Time and memory of `shapedecon run` on a small and a large simulated survey, with one worker and two.
+"""Whether time and memory of `shapedecon run` grow no faster than its job, when that is ten times as large.
 
-    python scripts/bench_scale.py [--small N] [--large N] [--folder DIR]
+    python scripts/bench_scale.py [--cases NAME ...] [--side PIXELS] [--count STAMPS] [--folder DIR]
 
-Run it on a quiet machine with at least two cores. The exit status is 1 if a target is missed.
+`area` and `objects` enlarge a crowded image, and crowd it further. `stamps` runs one worker and two, so it
+needs a quiet machine with two cores. The exit status is 1 if a target is missed.
 Only the standard library is imported, because a child's peak memory starts from its parent's.
 """
 
@@ -21,6 +22,8 @@ from typing import NamedTuple
 COMMAND = [sys.executable, "-m", "shapedecon"]
 SIDE = 48
 BILLION = 10**9
+SHEAR_ALONE = "--set=deconvolution.enabled=false", "--set=model.enabled=false"
+MOST_SLOWING, MOST_GROWTH = 1.1, 0.25
 
 
 class Usage(NamedTuple):
@@ -31,7 +34,7 @@ class Usage(NamedTuple):
 
 def timed(*words: object) -> Usage:
     started = time.monotonic()
-    process = subprocess.Popen([*COMMAND, *map(str, words), "--quiet"])
+    process = subprocess.Popen([*COMMAND, *map(str, words), "--quiet"], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
@@ -60,10 +63,53 @@ def side_that_fits(folder: Path, count: int) -> int:
     return side
 
 
-def benchmark(folder: Path, small: int, large: int) -> bool:
+def run_field(folder: Path, side: int, density: int) -> dict[str, Usage]:
+    script = Path(__file__).with_name("bench_sky.py")
+    subprocess.run([sys.executable, script, folder, str(side), str(density)], check=True)
+    os.sync()
+    cases = {
+        "`--detect`, calibrated shear alone": ("--detect", *SHEAR_ALONE),
+        "`--detect`, everything on": ("--detect",),
+        "a catalogue, everything on": (f"--set=input.catalog={folder / 'objects.fits'}",),
+    }
+    inputs = (
+        folder / "image.fits",
+        "--psf",
+        folder / "psf.fits",
+        "--output",
+        folder / "catalog.fits",
+        "--force",
+    )
+    usage = {case: timed("run", *inputs, *options, "--workers", 1) for case, options in cases.items()}
+    shutil.rmtree(folder)
+    return usage
+
+
+def check_fields(folder: Path, side: int, cases: list[str]) -> bool:
+    run_field(folder, 512, 100)  # compiles
+    larger = {"area": (round(side * 10**0.5), 100), "objects": (side, 1000)}
+    first, met = run_field(folder, side, 100), True
+    print(f"The first image has {side:,} pixels a side, and 100 galaxies a square arcminute.\n")
+    print("| ten times the | run | CPU seconds | times the first | peak MB | times the first | met |")
+    print("|---|---|---|---|---|---|---|")
+    for case in cases:
+        for name, used in run_field(folder, *larger[case]).items():
+            slowing, growth = (
+                used.cpu_seconds / first[name].cpu_seconds,
+                used.megabytes / first[name].megabytes,
+            )
+            # A catalogue is held whole, so memory may follow its length.
+            fine = slowing <= 10 * MOST_SLOWING and growth <= (1 + MOST_GROWTH if "detect" in name else 10)
+            cells = f"{used.cpu_seconds:.1f} | {slowing:.1f} | {used.megabytes:.0f} | {growth:.2f}"
+            print(f"| {case} | {name} | {cells} | {'yes' if fine else 'NO'} |", flush=True)
+            met &= fine
+    return met
+
+
+def check_stamps(folder: Path, small: int, large: int) -> bool:
     side = side_that_fits(folder, large)
     run(simulate(folder / "warm-up", 100, side), 1)
-    print(f"Stamps of {side} x {side} pixels, default settings, warm compile cache.\n")
+    print(f"\nStamps of {side} x {side} pixels, default settings, warm compile cache.\n")
     print("| stamps | workers | seconds | µs a galaxy | CPU µs a galaxy | peak MB a process |")
     print("|---|---|---|---|---|---|")
     usage, identical = {}, True
@@ -84,9 +130,14 @@ def benchmark(folder: Path, small: int, large: int) -> bool:
     growth = max(usage[large, n].megabytes / usage[small, n].megabytes for n in (1, 2)) - 1
     speed_up = usage[large, 1].seconds / usage[large, 2].seconds
     targets = [
-        ("time a galaxy, large run over small", f"{slowing:.2f}", "at most 1.1", slowing <= 1.1),
+        (
+            "time a galaxy, large run over small",
+            f"{slowing:.2f}",
+            f"at most {MOST_SLOWING}",
+            slowing <= MOST_SLOWING,
+        ),
         ("peak memory of a process", f"{peak:.0f} MB", "under 500 MB", peak < 500),
-        ("its growth", f"{growth:.0%}", "under 25%", growth < 0.25),
+        ("its growth", f"{growth:.0%}", f"under {MOST_GROWTH:.0%}", growth < MOST_GROWTH),
         ("speed of two workers over one, large run", f"{speed_up:.2f}", "at least 1.7", speed_up >= 1.7),
         ("catalogues of one worker and two", "same" if identical else "differ", "same", identical),
     ]
@@ -103,16 +154,22 @@ def benchmark(folder: Path, small: int, large: int) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--small", type=int, default=100_000, help="stamps in the small survey")
-    parser.add_argument("--large", type=int, default=1_000_000, help="stamps in the large one")
+    cases = "area", "objects", "stamps"
+    parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
+    parser.add_argument("--side", type=int, default=7100, help="of the first image, in pixels")
+    parser.add_argument("--count", type=int, default=100_000, help="stamps in the smaller survey")
     parser.add_argument("--folder", type=Path, help="where the files go for a while; 12 GB by default")
-    arguments = parser.parse_args()
-    if not 0 < arguments.small < arguments.large:
-        parser.error("--small must be positive, and below --large")
+    arguments, met = parser.parse_args(), True
+    if min(arguments.side, arguments.count) < 1:
+        parser.error("--side and --count must be positive")
     if arguments.folder:
         arguments.folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="bench-scale-", dir=arguments.folder) as folder:
-        sys.exit(0 if benchmark(Path(folder), arguments.small, arguments.large) else 1)
+        if fields := [case for case in arguments.cases if case != "stamps"]:
+            met &= check_fields(Path(folder, "field"), arguments.side, fields)
+        if "stamps" in arguments.cases:
+            met &= check_stamps(Path(folder), arguments.count, 10 * arguments.count)
+    sys.exit(not met)
 
 
 if __name__ == "__main__":

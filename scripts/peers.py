@@ -9,8 +9,11 @@ from galsim_sky import PIXEL, SIDE, draw
 
 
 def hsm(stamps, psf, method, weights=None):
-    """Each galaxy's distortion (REGAUSS) or shear (KSB), and whether it passes the usual cuts."""
-    psf_image = galsim.Image(draw(psf), scale=PIXEL)
+    """Each galaxy's distortion (REGAUSS) or shear (KSB), and whether it passes the usual cuts.
+
+    `psf` is a profile or an image.
+    """
+    psf_image = galsim.Image(psf if isinstance(psf, np.ndarray) else draw(psf), scale=PIXEL)
     shapes, kept = np.zeros((len(stamps), 2)), np.zeros(len(stamps), bool)
     for index, stamp in enumerate(stamps):
         mask = None if weights is None else galsim.Image((weights[index] > 0).astype(np.int32), scale=PIXEL)
