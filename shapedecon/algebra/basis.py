@@ -18,7 +18,7 @@ _NORM = math.pi**-0.25
 @kernel
 def modes_up_to(order: int) -> int:
     """`indexing.mode_count`, for kernels."""
-    return (order + 1) * (order + 2) // 2
+    return (order + 1) * (order + 2) >> 1
 
 
 @kernel

@@ -19,26 +19,28 @@ def variations(coeffs: Floats, order: int) -> Floats:
     Shifts are in units of the scale, and the dilation is d/d ln(scale) at fixed coefficients.
     Row i holds the coefficients of change i, up to `order` + 2.
     """
-    change = np.zeros((5, modes_up_to(order + 2)))
+    change, roots = np.zeros((5, modes_up_to(order + 2))), np.empty(order + 3)
+    for n in range(roots.size):
+        roots[n] = math.sqrt(0.5 * n)
     for n in range(order + 1):
         for n2 in range(n + 1):
             n1 = n - n2
             value = coeffs[mode_index(n1, n2)]
             for axis in range(2):
                 along, d1, d2, sign = (n1, 1, 0, 1.0) if axis == 0 else (n2, 0, 1, -1.0)
-                change[axis, mode_index(n1 + d1, n2 + d2)] += math.sqrt(0.5 * (along + 1)) * value
-                raised = 0.5 * math.sqrt((along + 1) * (along + 2)) * value
+                change[axis, mode_index(n1 + d1, n2 + d2)] += roots[along + 1] * value
+                raised = roots[along + 1] * roots[along + 2] * value
                 change[DILATION, mode_index(n1 + 2 * d1, n2 + 2 * d2)] += raised
                 change[SHEAR_1, mode_index(n1 + 2 * d1, n2 + 2 * d2)] += sign * raised
                 if along >= 1:
-                    change[axis, mode_index(n1 - d1, n2 - d2)] -= math.sqrt(0.5 * along) * value
+                    change[axis, mode_index(n1 - d1, n2 - d2)] -= roots[along] * value
                 if along >= 2:
-                    lowered = 0.5 * math.sqrt(along * (along - 1)) * value
+                    lowered = roots[along] * roots[along - 1] * value
                     change[DILATION, mode_index(n1 - 2 * d1, n2 - 2 * d2)] -= lowered
                     change[SHEAR_1, mode_index(n1 - 2 * d1, n2 - 2 * d2)] -= sign * lowered
-            change[SHEAR_2, mode_index(n1 + 1, n2 + 1)] += math.sqrt((n1 + 1) * (n2 + 1)) * value
+            change[SHEAR_2, mode_index(n1 + 1, n2 + 1)] += 2.0 * roots[n1 + 1] * roots[n2 + 1] * value
             if n1 >= 1 and n2 >= 1:
-                change[SHEAR_2, mode_index(n1 - 1, n2 - 1)] -= math.sqrt(n1 * n2) * value
+                change[SHEAR_2, mode_index(n1 - 1, n2 - 1)] -= 2.0 * roots[n1] * roots[n2] * value
     return change
 
 

@@ -4,7 +4,7 @@ import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, update_wrapper
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import numba
 
@@ -17,16 +17,22 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+class Decorator(Protocol):
+    def __call__(self, function: Function, /) -> Function: ...
+
+
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, from Python or from another kernel."""
     return function if numba.config.DISABLE_JIT else cast(Function, _Kernel(function))
 
 
-def kernel_for(*arguments: Any) -> Callable[[Function], Function]:
+def kernel_for(*arguments: Any) -> Decorator:
     """A kernel that is compiled for these numba types alone, and not again for each layout of its arrays."""
-    return lambda function: (
-        function if numba.config.DISABLE_JIT else cast(Function, _Kernel(function, arguments))
-    )
+
+    def decorate(function: Function) -> Function:
+        return function if numba.config.DISABLE_JIT else cast(Function, _Kernel(function, arguments))
+
+    return decorate
 
 
 @contextmanager

@@ -60,7 +60,7 @@ def _kernel_digest() -> str:
         source = path.read_bytes()
         if b"shapedecon.jit" in source:
             digest.update(source)
-    for name in ("jit/inner.py", "jit/lanes.py", "flags.py", "limits.py"):
+    for name in ("jit/inner.py", "flags.py", "limits.py"):
         digest.update((package / name).read_bytes())
     return digest.hexdigest()[:16]
 

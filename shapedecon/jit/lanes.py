@@ -7,7 +7,7 @@ with each other and with numbers. Each function's Python body is what runs under
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -16,6 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from shapedecon.jit import Decorator, Function
 from shapedecon.records import Floats
 
 LANES = 8
@@ -23,7 +24,6 @@ LANES = 8
 WIDE = bool(binding.get_host_cpu_features().get("avx512f"))
 Lanes = Any
 Index = int | tuple[int, ...]
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 VECTOR, _WORDS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
 _NUMBERS, _ALIGNMENT = _WORDS(list(range(LANES))), ir.IntType(32)(8)
@@ -37,9 +37,13 @@ _TYPE = _LanesType("Lanes")
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
 
 
-def compiled_as(definition: Callable[..., Any]) -> Callable[[Function], Function]:
+def compiled_as(definition: Callable[..., Any]) -> Decorator:
     """In kernels, the numba intrinsic `definition` takes the place of the decorated function."""
-    return lambda plain: plain if numba.config.DISABLE_JIT else cast(Function, intrinsic(definition))
+
+    def decorate(plain: Function) -> Function:
+        return plain if numba.config.DISABLE_JIT else cast(Function, intrinsic(definition))
+
+    return decorate
 
 
 def emit_call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:

@@ -91,10 +91,10 @@ _tall_tile, _short_tile = _tile(_TALL, 1), _tile(_SHORT, 2)
 
 @kernel_for(_MATRIX, _VIEW, _VIEW, types.boolean, types.float64, types.boolean)
 def multiply(out: Floats, left: Floats, right: Floats, keep: bool, factor: float, upper: bool) -> None:
-    """`out` becomes `factor` times the product, plus itself if `keep`. If `upper`, only that triangle counts."""
+    """`out` becomes `factor` times the product, plus itself if `keep`. `upper` spares the lower triangle."""
     out, left, right = borrowed((out, left, right))
     height, width = out.shape
-    if width > 1 and (right.strides[1] != 8 or out.strides[1] != 8):
+    if width > 1 and len(right) and (right.strides[1] != 8 or out.strides[1] != 8):
         raise ValueError("a right factor or a result has gaps within its rows")
     for column in range(0, width, 2 * LANES):
         rows = min(height, column + 2 * LANES) if upper else height

@@ -3,6 +3,7 @@
 With equal weights a fit needs no drawing. The few pixels that are masked are then drawn, and taken out again.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,15 @@ class Patch(NamedTuple):
     top: int
 
 
+class Disc(NamedTuple):
+    x: float
+    y: float
+    radius: float
+
+
+EVERYWHERE = Disc(0.0, 0.0, 1e6)
+
+
 class Pixels(NamedTuple):
     """Some pixels of a patch, row by row. Rows and columns count from its corner."""
 
@@ -49,41 +59,59 @@ class Pixels(NamedTuple):
 
 
 @kernel
-def hidden_pixels(stamp: Stamp, filled: Floats, patch: Patch) -> Pixels:
-    """Those that are masked, with their values in `filled`, and those beyond the stamp, with 0. All have the weight 1."""
+def hidden_pixels(stamp: Stamp, filled: Floats, patch: Patch, disc: Disc) -> Pixels:
+    """The masked ones in `disc`, with their values in `filled`, and those beyond the stamp, with 0."""
     nx, masked, flat = filled.shape[1], stamp.filler.masked, filled.reshape(filled.size)
-    left, right, bottom, top = within(stamp, patch)
-    pixels = _room_for(stamp, patch, masked.size + area(patch) - (right - left) * (top - bottom))
+    inside = within(stamp, patch)
+    pixels = _room_for(stamp, patch, masked.size + area(patch) - area(inside))
     columns, values, count, used, cursor = pixels.columns, pixels.values, np.uint64(0), 0, np.uint64(0)
     for y in range(patch.bottom, patch.top):
-        inside = bottom <= y < top and left < right
-        for x in range(patch.left, left if inside else patch.right):
+        on_stamp, (left, right) = (
+            inside.bottom <= y < inside.top and area(inside) > 0,
+            _chord(inside, disc, y),
+        )
+        for x in range(patch.left, inside.left if on_stamp else patch.right):
             columns[count], values[count], count = x - patch.left, 0.0, count + _ONE
         while cursor < np.uint64(masked.size) and masked[cursor] < (y + 1) * nx:
             x = masked[cursor] - y * nx
             columns[count], values[count] = x - patch.left, flat[np.uint64(masked[cursor])]
             count, cursor = count + np.uint64((left <= x) & (x < right)), cursor + _ONE
-        for x in range(right if inside else patch.right, patch.right):
+        for x in range(inside.right if on_stamp else patch.right, patch.right):
             columns[count], values[count], count = x - patch.left, 0.0, count + _ONE
         pixels.rows[used], pixels.starts[used + 1] = y - patch.bottom, count
         used += pixels.starts[used + 1] > pixels.starts[used]
-    pixels.roots.fill(1.0)
+    pixels.roots[:count].fill(1.0)
     return Pixels(patch, pixels.rows[:used], pixels.starts[: used + 1], *pixels[3:])
 
 
 @kernel
-def weighted_pixels(stamp: Stamp, patch: Patch) -> Pixels:
-    """Those that hold data, with their weights."""
-    left, right, bottom, top = within(stamp, patch)
-    pixels, count = _room_for(stamp, patch, (right - left) * (top - bottom)), 0
-    for y in range(bottom, top):
+def weighted_pixels(stamp: Stamp, patch: Patch, disc: Disc) -> Pixels:
+    """Those in `disc` that hold data, with their weights."""
+    inside, count = within(stamp, patch), np.uint64(0)
+    pixels, height = _room_for(stamp, patch, area(inside)), inside.top - inside.bottom
+    for row in range(height):
+        y = inside.bottom + row
+        left, right = _chord(inside, disc, y)
         for x in range(left, right):
-            root = stamp.root_weight[y, x] if stamp.root_weight.size else 1.0
+            root = stamp.root_weight[y, np.uint64(x)] if stamp.root_weight.size else 1.0
             pixels.columns[count], pixels.roots[count] = x - patch.left, root
-            pixels.values[count] = stamp.white[y, x]
-            count += root > 0.0
-        pixels.rows[y - bottom], pixels.starts[y - bottom + 1] = y - patch.bottom, count
-    return Pixels(patch, pixels.rows[: top - bottom], pixels.starts[: top - bottom + 1], *pixels[3:])
+            pixels.values[count] = stamp.white[y, np.uint64(x)]
+            count += np.uint64(root > 0.0)
+        pixels.rows[row], pixels.starts[row + 1] = y - patch.bottom, count
+    return Pixels(patch, pixels.rows[:height], pixels.starts[: height + 1], *pixels[3:])
+
+
+@kernel
+def patch_around(stamp: Stamp, disc: Disc) -> Patch:
+    x, y, radius = disc
+    left, bottom = math.ceil(x - radius), math.ceil(y - radius)
+    return within(stamp, Patch(left, math.floor(x + radius) + 1, bottom, math.floor(y + radius) + 1))
+
+
+@kernel
+def _chord(patch: Patch, disc: Disc, y: int) -> tuple[int, int]:
+    half = math.sqrt(max(disc.radius**2 - (y - disc.y) ** 2, 0.0))
+    return max(math.ceil(disc.x - half), patch.left), min(math.floor(disc.x + half) + 1, patch.right)
 
 
 @kernel

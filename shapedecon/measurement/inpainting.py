@@ -158,9 +158,10 @@ def _system(power: int, pixels: Integers, is_pulled: NDArray[np.bool_], ny: int,
 def _along_the_masks(
     places: Integers, steps: Integers, numbers: NDArray[np.int32]
 ) -> tuple[Integers, Integers]:
-    """The places in breadth-first order (Cuthill and McKee 1969), and `System.ends`. `numbers` counts them from 1.
+    """The places in breadth-first order (Cuthill and McKee 1969), and `System.ends`.
 
     A row's length then follows the width of its own mask, whatever the mask's direction and the image's size.
+    Each place gets its rank in `numbers`, from 1 on.
     """
     for place in places:
         numbers[place] = -1

@@ -135,7 +135,7 @@ def weights_are_mild(stamp: Stamp) -> bool:
 
 @kernel
 def missing_shares(stamp: Stamp, x: float, y: float, width: float) -> tuple[float, float]:
-    """The share of a Gaussian at (x, y) that lies in wide masks or beyond the stamp, and that in thin masks."""
+    """Of a Gaussian at (x, y): the share in wide masks or beyond the stamp, and that in thin masks."""
     ny, nx = stamp.data.shape
     along_x, along_y = pixel_basis(0, nx, x, width)[0], pixel_basis(0, ny, y, width)[0]
     unit, masked, lost, row = 0.5 / (math.sqrt(math.pi) * width), 0.0, 0.0, 0

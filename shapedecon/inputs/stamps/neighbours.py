@@ -70,8 +70,8 @@ class Ellipses:
         self._groups, is_small = [], REACH * major <= _SMALL_REACH
         for group in (is_small, ~is_small):
             members = np.flatnonzero(group & masked)
-            members = self._ellipses[members[np.argsort(y[members], kind="stable")]]
-            self._groups.append((members, members.y.copy(), members.reach.max(initial=0)))
+            members = members[np.argsort(y[members], kind="stable")]
+            self._groups.append((self._ellipses[members], y[members], REACH * major[members].max(initial=0)))
 
     def mask(self, pixels: ImageStack, objects: Integers, corners: Integers) -> None:
         """Mask the pixels within reach of a neighbour that are, counted in radii, nearer to it.

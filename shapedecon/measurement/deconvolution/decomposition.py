@@ -11,11 +11,10 @@ from shapedecon.jit.matrices import dot, overlaps, product, transposed, whole_la
 from shapedecon.measurement.deconvolution.normal import (
     add_pixels,
     normal_by_axis,
-    patch_around,
     project,
     term_starts,
 )
-from shapedecon.measurement.drawn import Series, weighted_pixels
+from shapedecon.measurement.drawn import Disc, Series, patch_around, weighted_pixels
 from shapedecon.measurement.linalg import factorise, invert_upper, orthonormalise, rank
 from shapedecon.measurement.stamp import CORRELATED, UNIFORM, Stamp
 from shapedecon.records import Floats
@@ -78,13 +77,15 @@ def _factored(
         for n1 in range(order + 1):
             for n2 in range(order + 1 - n1):
                 series.amplitudes[series.starts[n1] + n2, mode_index(n1, n2)] = 1.0
-        patch = patch_around(stamp, x, y, scale * (math.sqrt(2.0 * order + 1.0) + 3.0))
-        add_pixels(normal, 1.0, series, along_x, along_y, weighted_pixels(stamp, patch))
+        disc = Disc(x, y, scale * (math.sqrt(2.0 * order + 1.0) + 3.0))
+        add_pixels(
+            normal, 1.0, series, along_x, along_y, weighted_pixels(stamp, patch_around(stamp, disc), disc)
+        )
         vector = normal[:count, images - 1].copy()
     else:
         weight, weighted = np.ones(stamp.data.shape), stamp.white.copy()
         for row in range(len(stamp.root_weight)):
-            for i in range(0, weight.shape[1], LANES):
+            for i in range(0, stamp.data.shape[1], LANES):
                 roots = load(stamp.root_weight, (row, i))
                 store(weight, (row, i), roots * roots)
                 store(weighted, (row, i), roots * load(weighted, (row, i)))

@@ -4,16 +4,13 @@ The templates U are a `Series` of the basis M. Its two 1-D factors `along_x` and
 pixels, and indexed [pixel, n].
 """
 
-import math
-
 import numpy as np
 
 from shapedecon.algebra.basis import mode_index, modes_up_to
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, load, store
 from shapedecon.jit.matrices import empty_matrix, multiply, product, transposed, whole_lanes
-from shapedecon.measurement.drawn import Patch, Pixels, Series, add_drawn, sum_along_y, within
-from shapedecon.measurement.stamp import Stamp
+from shapedecon.measurement.drawn import Pixels, Series, add_drawn, sum_along_y
 from shapedecon.records import Floats, Integers
 
 
@@ -56,12 +53,6 @@ def separable_normal(series: Series, along_x: Floats, along_y: Floats) -> Floats
                 store(overlapped, (series.starts[n1] + n2, i), load(line, (n1, i)))
     multiply(normal, series.amplitudes.T, overlapped, False, 1.0, True)
     return normal
-
-
-@kernel
-def patch_around(stamp: Stamp, x: float, y: float, radius: float) -> Patch:
-    left, bottom = math.ceil(x - radius), math.ceil(y - radius)
-    return within(stamp, Patch(left, math.floor(x + radius) + 1, bottom, math.floor(y + radius) + 1))
 
 
 @kernel

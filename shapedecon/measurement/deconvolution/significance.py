@@ -1,6 +1,7 @@
 """The significance check: does chi-squared fall from order n - 2 to n, each at its own best scale?"""
 
 import math
+from typing import NamedTuple
 
 from shapedecon.jit import kernel
 from shapedecon.measurement.deconvolution.convolver import Convolver
@@ -18,7 +19,18 @@ from shapedecon.measurement.stamp import (
 
 _SMALL_MOVE = 0.1  # of the PSF's scale
 _CLEARLY_BELOW = 0.6  # of the limit: the full fit could not lift such a fall over it
+_EXPLAINS = 3.0  # a move that gains this many times what is left explains the misfit
 _MOST_LOST = 0.03  # of the object, in wide masks or beyond the stamp, for a rough scan
+
+
+class _Trial(NamedTuple):
+    """What is known when order n is compared with n - 2."""
+
+    order: int  # n
+    limit: float  # of a fall that is not significant
+    start: Optimum  # order n - 2 at the centroid, and at the scale that the scan found
+    upper: float  # chi-squared of order n at its own scale; infinite until that is fitted
+    expected: float  # the same, as the scan foresees it
 
 
 @kernel
@@ -35,34 +47,41 @@ def check_orders(
     scanned, model = with_equal_weights(stamp) if rough else stamp, Model(x, y, order, order + n_g, False)
     scan = start_scan(scanned, convolver, model, False, source.size if rough else 0.0, int(highest))
     above, below = minimise(scanned, convolver, scan, order), minimise(scanned, convolver, scan, guess)
-    at_guess = start = optimum_at(stamp, convolver, x, y, below.position, guess)
-    upper = math.inf  # chi-squared of the full fit at `order`, once it is known
+    best = start = optimum_at(stamp, convolver, x, y, below.position, guess)
+    upper = math.inf
     while order >= 4:
-        limit, lower = chi2_limit(stamp, 2 * order + 1, sigmas), start
+        limit, is_first = chi2_limit(stamp, 2 * order + 1, sigmas), order == guess + 2
         if trusted and not below.between_nodes and below.chi2 - above.chi2 < _CLEARLY_BELOW * limit:
             upper = math.inf
         else:
-            if order < guess + 2:
-                lower = start = optimum_at(stamp, convolver, x, y, below.position, order - 2)
+            start = start if is_first else optimum_at(stamp, convolver, x, y, below.position, order - 2)
             expected = min(upper, start.chi2_above - (scan.chi2[order, below.node] - above.chi2))
+            trial, lower = _Trial(order, limit, start, upper, expected), start
             # What the higher order gains may be no more than an error in the centre.
             if below.between_nodes or start.chi2 - min(expected, start.chi2_above) > limit:
                 lower = polish(stamp, convolver, start, order - 2, highest)
-            fall, gain = lower.chi2 - min(upper, lower.chi2_above), start.chi2 - lower.chi2
-            undecided = upper == math.inf and (fall <= limit or gain > 3.0 * fall)
-            if undecided and (lower.chi2 - expected > _CLEARLY_BELOW * limit or not trusted):
-                fall = max(
-                    fall,
-                    lower.chi2 - optimum_at(stamp, convolver, x, y, above.position, order - 2).chi2_above,
-                )
+            fall = _fall(stamp, convolver, trial, lower, above.position, trusted)
             # A model that is too simple also gains a little by leaving the centroid; that move is not kept.
-            small = math.hypot(lower.x - x, lower.y - y) < _SMALL_MOVE * convolver.beta
-            if order == guess + 2 and (small or gain > 3.0 * max(fall, limit)):
-                at_guess = lower
+            is_near = math.hypot(lower.x - x, lower.y - y) < _SMALL_MOVE * convolver.beta
+            if is_first and (is_near or start.chi2 - lower.chi2 > _EXPLAINS * max(fall, limit)):
+                best = lower
             if fall > limit:
                 break
             upper = lower.chi2
         order, above = order - 2, below
         if order >= 4:
             below = minimise(scanned, convolver, scan, order - 2)
-    return at_guess, order
+    return best, order
+
+
+@kernel
+def _fall(
+    stamp: Stamp, convolver: Convolver, trial: _Trial, lower: Optimum, position: float, trusted: bool
+) -> float:
+    """From `lower` to the higher order. That is fitted at its own `position` only if that can decide."""
+    start, fall = trial.start, lower.chi2 - min(trial.upper, lower.chi2_above)
+    is_open = trial.upper == math.inf and (fall <= trial.limit or start.chi2 - lower.chi2 > _EXPLAINS * fall)
+    if is_open and (lower.chi2 - trial.expected > _CLEARLY_BELOW * trial.limit or not trusted):
+        own = optimum_at(stamp, convolver, start.x, start.y, position, trial.order - 2)
+        return max(fall, lower.chi2 - own.chi2_above)
+    return fall

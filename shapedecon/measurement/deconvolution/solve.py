@@ -11,14 +11,14 @@ from shapedecon.jit.lanes import LANES, at_least, fma, load, spread, store
 from shapedecon.jit.matrices import combine, product, transposed
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.grid import gamma_at
-from shapedecon.measurement.deconvolution.normal import add_pixels, patch_around, project, separable_normal
+from shapedecon.measurement.deconvolution.normal import add_pixels, project, separable_normal
 from shapedecon.measurement.deconvolution.templates import templates_at
-from shapedecon.measurement.drawn import Series, hidden_pixels, weighted_pixels
+from shapedecon.measurement.drawn import Disc, Series, hidden_pixels, patch_around, weighted_pixels
 from shapedecon.measurement.linalg import factorise
 from shapedecon.measurement.stamp import FEW_MASKED, UNIFORM, Stamp
 from shapedecon.records import Floats
 
-# The basis counts as orthonormal if chi-squared errs by less. So do the coefficients, in units of their errors.
+# The basis counts as orthonormal if chi-squared errs by less. So do the coefficients, in their own errors.
 _CHI2_ERROR = 0.02
 _UNDETERMINED = 1e-10  # the share of a unit template that must fall on unmasked pixels
 
@@ -49,12 +49,12 @@ def solve(stamp: Stamp, convolver: Convolver, model: Model, position: float) -> 
     along_y = transposed(pixel_basis(model.n_h, ny, model.y, gamma))
     # The brighter the object, the farther out its wings still count.
     signal = max(stamp.total - stamp.good, 3.0 * math.sqrt(stamp.good))
-    radius = gamma * (math.sqrt(2.0 * model.n_f + 1.0) + 0.3 * math.log(signal))
-    series, patch = templates.series, patch_around(stamp, model.x, model.y, radius)
+    disc = Disc(model.x, model.y, gamma * (math.sqrt(2.0 * model.n_f + 1.0) + 0.3 * math.log(signal)))
+    series, patch = templates.series, patch_around(stamp, disc)
     images = series.amplitudes.shape[1]
     if stamp.weighting > FEW_MASKED:
         normal = np.zeros((images, images))
-        add_pixels(normal, 1.0, series, along_x, along_y, weighted_pixels(stamp, patch))
+        add_pixels(normal, 1.0, series, along_x, along_y, weighted_pixels(stamp, patch, disc))
         vector = normal[:count, images - 1].copy()
     else:
         vector = _overlaps(series, project(stamp.white, along_x, along_y))[:count]
@@ -67,7 +67,7 @@ def solve(stamp: Stamp, convolver: Convolver, model: Model, position: float) -> 
             for mode in range(count):
                 normal[mode, mode] = 1.0
         if stamp.weighting == FEW_MASKED:
-            add_pixels(normal, -1.0, series, along_x, along_y, hidden_pixels(stamp, stamp.white, patch))
+            add_pixels(normal, -1.0, series, along_x, along_y, hidden_pixels(stamp, stamp.white, patch, disc))
     factorise(normal, vector, _UNDETERMINED)
     return Solution(vector, product(normal[:count], templates.factor))
 

@@ -31,7 +31,7 @@ NO_DETAIL = Basis(-1, 1.0)
 
 
 class Spectra(NamedTuple):
-    """About the model's centre, times `GAIN`: its derivatives by each parameter, then the modes of the detail.
+    """About the model's centre, times `GAIN`: its derivatives by each parameter, then the detail's modes.
 
     That of LOG_FLUX is also the profile itself. Zeros fill the last lanes, which end with minus the profile.
     """

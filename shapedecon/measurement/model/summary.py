@@ -119,7 +119,7 @@ def _light_within(ring: int, series: Floats, unknowns: int, scale: float, tables
 
 @kernel
 def _detail_rings(ring: int, scale: float, tables: Tables) -> tuple[Floats, Floats, float]:
-    """The two lines of the detail's table that lie around that radius at this scale, and the outer one's share."""
+    """The lines of the detail's table around that radius at this scale, and the outer one's share."""
     last = len(tables.detail_light) - 1
     place = ring * DETAIL_SCALE / scale if ring < last else last
     return tables.detail_light[int(place)], tables.detail_light[min(int(place) + 1, last)], place - int(place)

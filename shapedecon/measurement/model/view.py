@@ -9,7 +9,15 @@ from shapedecon.algebra.basis import pixel_basis
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, fma, load, spread, total
 from shapedecon.jit.matrices import dot, empty_matrix
-from shapedecon.measurement.drawn import Patch, Pixels, area, hidden_pixels, weighted_pixels, within
+from shapedecon.measurement.drawn import (
+    EVERYWHERE,
+    Patch,
+    Pixels,
+    area,
+    hidden_pixels,
+    weighted_pixels,
+    within,
+)
 from shapedecon.measurement.fourier import HALF_BOX, transform, waves
 from shapedecon.measurement.frame import PIXEL_FRAME
 from shapedecon.measurement.locate import Source
@@ -23,7 +31,7 @@ _EVEN = 0.04  # weights that differ by less count as equal
 _FAINT = 40.0  # below this S/N, so do those that differ little under the object
 _WIDER, _WINGS = 1.2, 3.0  # in the object's sizes: the Gaussians under which they are judged
 
-# What a view holds for each wavenumber: its place on the sky; the modulus of the PSF's spectrum and the filled
+# What a view holds for each wavenumber: its place on the sky; the modulus of the PSF's spectrum, and the
 # box's spectrum without the PSF's phase, both in units of the noise; and what turns those back into a wave.
 K_U, K_V, GAIN, DATA_REAL, DATA_IMAG, BACK_REAL, BACK_IMAG = range(7)
 
@@ -113,7 +121,7 @@ def make_view(
         box,
         cells,
         starts,
-        _paired_waves(box.half, nodes),
+        _paired_waves(box.half, nodes) if pixels.rows.size else cells[:0],
         variance,
         dilution,
         even,
@@ -148,18 +156,18 @@ def _paired_waves(half: int, nodes: int) -> Floats:
 
 @kernel
 def _choose_pixels(stamp: Stamp, filled: Floats, patch: Patch, equal: bool) -> tuple[Pixels, bool, int]:
-    """`View.pixels`, `View.hidden` and `View.good`. Of the hidden and the good pixels, the fewer are drawn."""
+    """A view's `pixels`, `hidden` and `good`. Of the hidden and the good pixels, the fewer are drawn."""
     if equal:
-        pixels = hidden_pixels(stamp, filled, patch)
+        pixels = hidden_pixels(stamp, filled, patch, EVERYWHERE)
         if 2 * pixels.starts[-1] < area(patch):
             return pixels, True, area(patch) - pixels.starts[-1]
-    pixels = weighted_pixels(stamp, patch)
+    pixels = weighted_pixels(stamp, patch, EVERYWHERE)
     return pixels, False, pixels.starts[-1]
 
 
 @kernel
 def _variance_under(stamp: Stamp, source: Source, patch: Patch) -> tuple[float, float, bool]:
-    """The mean variance under the object; the share that equal weights add to it; and whether they are equal."""
+    """The mean variance under the object, the share that equal weights lose, and if they are equal."""
     if stamp.weighting <= FEW_MASKED:
         return 1.0, 0.0, True
     (ny, nx), width = stamp.data.shape, _WIDER * source.size

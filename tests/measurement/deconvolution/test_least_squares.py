@@ -7,7 +7,7 @@ from scipy.signal import fftconvolve
 from shapedecon import Shapelet, deconvolve
 from shapedecon.measurement.correlation import from_image
 from shapedecon.measurement.deconvolution.decomposition import decompose, decomposition_chi2
-from shapedecon.measurement.stamp import prepare_stamp
+from shapedecon.measurement.stamp import plain_stamp, prepare_stamp
 from tests.algebra.helpers import evaluate, lopsided
 from tests.measurement.helpers import (
     PSF,
@@ -20,7 +20,7 @@ from tests.measurement.helpers import (
 )
 
 GALAXY = lopsided(np.random.default_rng(2), 4, 2.4, 0.08)
-WEIGHTINGS = ["uniform", "masked", "uneven", "uneven and masked"]
+WEIGHTINGS = ["uniform", "masked", "masked, with a neighbour", "uneven", "uneven and masked"]
 
 
 def weight_map(kind, shape, rng):
@@ -30,6 +30,8 @@ def weight_map(kind, shape, rng):
     if "masked" in kind:
         weights[:, shape[1] // 2 + 1] = 0
         weights[rng.random(shape) < 0.02] = 0
+    if "neighbour" in kind:
+        weights[np.hypot(*(np.indices(shape).T - np.array(shape) / 2 - 7).T) < 7] = 0
     return weights
 
 
@@ -60,7 +62,7 @@ def test_the_decomposition_and_its_covariance_equal_a_dense_fit(kind):
         [(evaluate(Shapelet(u, 2.7), x - 11.2, y - 9.6) * np.sqrt(weights)).ravel() for u in np.eye(28)]
     ).T
     expected, chi2, _, _ = np.linalg.lstsq(design, (pixels * np.sqrt(weights)).ravel())
-    stamp = prepare_stamp(pixels, weights, np.nan, np.empty((0, 0)))
+    stamp = plain_stamp(pixels, weights)
     coeffs, root = decompose(stamp, 11.2, 9.6, 2.7, 6)
     assert coeffs * stamp.noise == pytest.approx(expected, abs=1e-9)
     assert root @ root.T * stamp.noise**2 == pytest.approx(np.linalg.inv(design.T @ design), abs=1e-9)

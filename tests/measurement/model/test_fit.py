@@ -93,6 +93,20 @@ def test_a_mask_far_out_hardly_moves_a_faint_galaxy():
         assert np.sqrt(np.mean(((cut[name] - whole[name]) / whole[f"{name}_ERR"]) ** 2)) < 0.25
 
 
+@pytest.mark.parametrize("flux", [FLUX, 20 * FLUX])
+def test_taking_masked_pixels_out_equals_drawing_all_others(flux):
+    """One uneven weight, in a corner of the box, makes the fit draw every pixel that holds data."""
+    stamp = flux / FLUX * observed(sersic()) + np.random.default_rng(11).normal(size=(48, 48))
+    even = 1.0 * (np.hypot(*np.indices((48, 48)) - 30) > 7)
+    uneven = even.copy()
+    uneven[10, 10] = 0.9
+    taken_out, drawn = fit([stamp, stamp], weights=np.array([even, uneven]))
+    for name in ("MODEL_FLUX", "MODEL_RADIUS", "MODEL_G1"):
+        assert taken_out[name] == pytest.approx(drawn[name], abs=0.02 * float(drawn[f"{name}_ERR"]))
+        assert taken_out[f"{name}_ERR"] == pytest.approx(drawn[f"{name}_ERR"], rel=2e-3)
+    assert taken_out["MODEL_CHI2"] == pytest.approx(drawn["MODEL_CHI2"], rel=2e-3)
+
+
 def test_clumps_appear_and_leave_no_negative_light():
     clumps = [galsim.Gaussian(sigma=1.2, flux=150).shift(*place) for place in ((5, 2), (-3, 4))]
     galaxy = galsim.Add(galsim.Exponential(half_light_radius=4, flux=700), *clumps)
