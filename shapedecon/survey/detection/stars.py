@@ -64,7 +64,7 @@ def share_far_from_stars(field: PsfField, peaks: Table, shape: tuple[int, ...]) 
 
 def _describe(image: CleanImage, peaks: Table) -> Table:
     sources: dict[tuple[int, int], tuple[float, ...]] = {}
-    for x, y, _ in peaks.tolist():
+    for x, y in peaks[["x", "y"]].tolist():
         for half in _HALF_SIDES:
             pixels = image.window(x - half, y - half, 2 * half + 1, 2 * half + 1).pixels
             if found := describe_source(pixels, float(image.overview.rms.at(x, y))):
