@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-VALIDATIONS := validate-stamps validate-model validate-weights validate-masks validate-sampling validate-source-noise validate-fields
+VALIDATIONS := validate-stamps validate-model validate-weights validate-masks validate-sampling validate-source-noise validate-fields validate-cuts validate-lens
 
 .PHONY: demo test install lint validate $(VALIDATIONS) testbed bench bench-scale bench-fields clean
 
@@ -23,7 +23,7 @@ validate: $(VALIDATIONS)
 validate-stamps: $(VENV)/installed-bench
 	$(BIN)/python scripts/validate.py
 
-validate-fields validate-model validate-weights validate-masks validate-sampling validate-source-noise: $(VENV)/installed-bench
+validate-cuts validate-lens validate-fields validate-model validate-weights validate-masks validate-sampling validate-source-noise: $(VENV)/installed-bench
 	$(BIN)/python scripts/$(subst -,_,$@).py
 
 testbed: $(VENV)/installed-core

@@ -18,13 +18,14 @@ COMMANDS = {
     "measure": "Apply a plan to tiles or to a shard: the second stage of run.",
     "merge": "Join measured parts into a catalogue: the last stage of run.",
     "psf": "Fit a shapelet model to a PSF image or to stars.",
-    "shear": "Print the mean shear of catalogues, with errors.",
+    "shear": "Print the mean shear of catalogues, or its profile around a lens.",
+    "export": "Write calibrated shears as a plain table for TreeCorr or CLMM.",
     "report": "Write an HTML page of diagnostics for a catalogue.",
     "draw": "Write the deconvolved images of chosen objects as FITS.",
     "inspect": "Say what a file is, and what would be used from it.",
     "simulate": "Write simulated stamps and PSFs with their truth.",
     "testbed": "Run the benchmark of the paper.",
-    "demo": "Simulate a small survey, run it and show the recovered shear.",
+    "demo": "Simulate stamps and a cluster, run them and show the recovered shear.",
 }
 
 

@@ -1,6 +1,7 @@
 """`shapedecon demo`"""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -8,37 +9,79 @@ from shapedecon.cli.console import Progress, logger
 from shapedecon.cli.options import workers_option
 from shapedecon.cli.simulate import folder_option
 
+if TYPE_CHECKING:
+    from shapedecon.report.lensing_page import Lensing
+
 _PSFS = 8
 _NOISE = 0.6  # a median S/N near 45, so that a few seconds give the shear to about 1%
 _TWINS = 2
+_LENS = 22.0  # arcseconds
+_EDGES = (0.4, 0.8, 1.2, 1.8, 2.6, 3.6, 5.0, 7.5)  # arcminutes
 
 
 @click.command()
 @folder_option("shapedecon-demo")
 @click.option(
-    "--count", "-n", type=click.IntRange(100, 10**8), default=20_000, show_default=True, help="Galaxies."
+    "--count", "-n", type=click.IntRange(100, 10**8), default=20_000, show_default=True, help="Stamps."
+)
+@click.option(
+    "--size",
+    "side",
+    type=click.IntRange(600, 10_000),
+    default=3000,
+    show_default=True,
+    help="Side of the cluster's image, in pixels.",
 )
 @workers_option
-def command(output: Path, count: int, workers: int | None) -> None:
-    """Simulate a small survey, run it, and show the recovered shear beside the true one."""
-    from shapedecon.report.writing import write_report
+def command(output: Path, count: int, side: int, workers: int | None) -> None:
+    """Simulate stamps and then a cluster, run both, and show the recovered shear beside the true one."""
+    logger.info("simulating %s galaxies; the first run also compiles for about a minute", f"{count:,}")
+    _stamps(output, count, workers)
+    logger.info("simulating an image with a cluster")
+    _cluster(output / "cluster", side, workers)
+
+
+def _stamps(folder: Path, count: int, workers: int | None) -> None:
+    from shapedecon.report.lensing_page import Lensing
     from shapedecon.shear.mean import mean_shear
     from shapedecon.shear.output import against_truth
+    from shapedecon.shear.selection import Request
     from shapedecon.simulation.files import write_simulation
     from shapedecon.simulation.population import Population
     from shapedecon.survey.run import run
 
-    population = Population(count, noise=_NOISE, psf_count=_PSFS)
-    catalog, report = output / "catalog.fits", output / "report.html"
-    logger.info("simulating %s galaxies; the first run also compiles for about a minute", f"{count:,}")
-    stamps, psf = write_simulation(population, output)
+    population, catalog = Population(count, noise=_NOISE, psf_count=_PSFS), folder / "catalog.fits"
+    stamps, psf = write_simulation(population, folder)
     run([stamps], psf, output=catalog, workers=workers, progress=Progress())
-    estimates = mean_shear(catalog, block=_TWINS).overall
-    logger.info("drawing the report")
-    verdict = write_report(catalog, report, block=_TWINS)
+    table = against_truth(mean_shear(catalog, block=_TWINS).overall, population.shear)
+    title = f"{count:,} Sersic-like galaxies in pairs at right angles, seen through {_PSFS} PSFs"
+    _show(title, table, catalog, Lensing(Request(_TWINS)))
+    click.echo()
 
-    click.echo(f"{count:,} Sersic-like galaxies in pairs at right angles, seen through {_PSFS} PSFs\n")
-    click.echo(against_truth(estimates, population.shear))
-    click.echo(
-        f"\n{verdict}\nCatalogue: {click.format_filename(catalog)}\nReport: {click.format_filename(report)}"
-    )
+
+def _cluster(folder: Path, side: int, workers: int | None) -> None:
+    from shapedecon.config.loading import load_config
+    from shapedecon.report.lensing_page import Lensing
+    from shapedecon.shear.selection import Request
+    from shapedecon.simulation.field import MIDDLE, Field
+    from shapedecon.simulation.files import write_simulation
+    from shapedecon.simulation.recovery import profile_against_truth
+    from shapedecon.survey.run import run
+
+    # A small image needs more stars an area to show its PSF.
+    field = Field(side, (0.0, 0.0), _NOISE, stars=max(2.0, 50 / (side / 300) ** 2), sky=200.0, lens=_LENS)
+    image, catalog = write_simulation(field, folder)[0], folder / "catalog.fits"
+    config = load_config(overrides=["detection.enabled=true", "deconvolution.enabled=false"])
+    run([image], output=catalog, config=config, workers=workers, progress=Progress("done"))
+    title = f"A bare image of {field.count:,} galaxies behind a cluster, with the PSF from its stars"
+    lensing = Lensing(Request(around=MIDDLE), _EDGES, truth=field.tangential_shear)
+    _show(title, profile_against_truth(catalog, field, _EDGES), catalog, lensing)
+
+
+def _show(title: str, table: str, catalog: Path, lensing: "Lensing") -> None:
+    from shapedecon.report.writing import write_report
+
+    logger.info("drawing the report")
+    verdict = write_report(catalog, report := catalog.with_name("report.html"), lensing)
+    files = f"Catalogue: {click.format_filename(catalog)}\nReport: {click.format_filename(report)}"
+    click.echo(f"{title}\n\n{table}\n\n{verdict}\n{files}")

@@ -2,11 +2,12 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import click
 
 from shapedecon.cli.options import PATH, quiet_option
-from shapedecon.cli.shear import block_option
+from shapedecon.cli.shear import around_option, cut_options, edges_option, error_options
 
 
 @click.command()
@@ -15,19 +16,43 @@ from shapedecon.cli.shear import block_option
     "--output", "-o", type=PATH, metavar="FILE", help="[default: CATALOG's name with .html, or with -ID.png]"
 )
 @click.option("--id", "identifier", metavar="ID", help="Draw only this object, as a .png or .html file.")
-@block_option
+@around_option
+@edges_option
+@click.option(
+    "--smooth",
+    type=float,
+    metavar="SIGMA",
+    help="Smooth the map by this many arcminutes, or pixels in the pixel frame.  [default: 250 rows a beam]",
+)
+@cut_options
+@error_options
 @quiet_option
-def command(catalog: Path, output: Path | None, identifier: str | None, block: int, quiet: bool) -> None:
+def command(
+    catalog: Path,
+    output: Path | None,
+    identifier: str | None,
+    edges: list[float] | None,
+    smooth: float | None,
+    quiet: bool,
+    **choice: Any,
+) -> None:
     """Write one self-contained HTML page that says whether a run can be trusted.
 
-    CATALOG may also be a PSF file from `shapedecon psf fit`.
+    CATALOG may also be a PSF file from `shapedecon psf fit`. Where the rows have positions, the page has a
+    mass map, and with --around a shear profile. --cut and --join choose the rows of those two alone.
     """
+    if edges is not None and choice["around"] is None:
+        raise click.UsageError("--edges needs --around.")
+    if smooth is not None and not smooth > 0:
+        raise click.BadParameter("it must be above 0.", param_hint="'--smooth'")
     from shapedecon.config.paths import stem
+    from shapedecon.report.lensing_page import Lensing
     from shapedecon.report.writing import write_report, write_strip
+    from shapedecon.shear.selection import Request
 
     if identifier is None:
         output = output or catalog.parent / f"{stem(catalog)}.html"
-        verdict = write_report(catalog, output, block) + "\n"
+        verdict = write_report(catalog, output, Lensing(Request(**choice), edges, smooth)) + "\n"
     else:
         name = re.sub(r"[^\w.+-]", "_", identifier)[:60]
         output, verdict = output or catalog.parent / f"{stem(catalog)}-{name}.png", ""

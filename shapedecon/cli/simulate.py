@@ -16,7 +16,7 @@ _ONLY_FOR = {
     "count": ("survey", "testbed"),
     "psf_count": ("survey",),
     **dict.fromkeys(("alpha", "beta", "kernel"), ("testbed",)),
-    **dict.fromkeys(("density", "stars", "sky"), ("field",)),
+    **dict.fromkeys(("density", "stars", "sky", "lens"), ("field",)),
 }
 
 
@@ -36,7 +36,12 @@ def folder_option(default: str) -> Callable[[Any], Any]:
 @click.argument("kind", type=click.Choice(["survey", "field", "testbed"]), default="survey")
 @folder_option("shapedecon-simulation")
 @click.option("--count", "-n", type=click.IntRange(1, 10**8), help="Galaxies.  [default: 1000]")
-@click.option("--shear", type=(float, float), metavar="G1 G2", help="[default: 0.05 -0.03; testbed: 0.1 0]")
+@click.option(
+    "--shear",
+    type=(float, float),
+    metavar="G1 G2",
+    help="[default: 0.05 -0.03; with --lens: 0 0; testbed: 0.1 0]",
+)
 @click.option(
     "--noise",
     type=click.FloatRange(0, 1e6, min_open=True),
@@ -61,6 +66,12 @@ def folder_option(default: str) -> Callable[[Any], Any]:
     "--stars", type=click.FloatRange(0, 1000), help="Field: stars a square arcminute.  [default: 3]"
 )
 @click.option("--sky", type=click.FloatRange(-1e6, 1e6), help="Field: level of the sky.  [default: 0]")
+@click.option(
+    "--lens",
+    type=click.FloatRange(0, 25),
+    metavar="ARCSEC",
+    help="Field: put a cored isothermal cluster of this Einstein radius in the middle, such as 20.",
+)
 @click.option("--alpha", type=_SCALE, help="Testbed: scale of the galaxy.  [default: 3]")
 @click.option("--beta", type=_SCALE, help="Testbed: scale of the PSF.  [default: 2]")
 @click.option(
@@ -75,7 +86,7 @@ def command(ctx: click.Context, /, kind: str, output: Path, quiet: bool, **optio
     one crowded image for `run --detect`, with stars and with blended galaxies down to magnitude 26.5. The
     testbed has the paper's ring galaxy under many draws of noise. Lengths are in pixels.
     """
-    from shapedecon.simulation.field import Field
+    from shapedecon.simulation.field import MIDDLE, Field
     from shapedecon.simulation.files import write_simulation
     from shapedecon.simulation.kernels import KERNELS
     from shapedecon.simulation.population import Population
@@ -97,12 +108,15 @@ def command(ctx: click.Context, /, kind: str, output: Path, quiet: bool, **optio
     if "kernel" in given and given["kernel"] not in KERNELS:
         raise click.BadParameter(f"choose from {', '.join(KERNELS)}.", param_hint="'--kernel'")
 
+    if given.get("lens"):
+        given.setdefault("shear", (0.0, 0.0))
     simulation = (
         Population(**given) if kind == "survey" else Field(**given) if kind == "field" else Rings(**given)
     )
     pixels, psf = write_simulation(simulation, output)
     if not quiet:
         g1, g2 = simulation.shear
-        click.echo(f"{simulation.count:,} galaxies with shear ({g1:g}, {g2:g})")
+        lens = " and a lens at RA {:g}, DEC {:g}".format(*MIDDLE) if given.get("lens") else ""
+        click.echo(f"{simulation.count:,} galaxies with shear ({g1:g}, {g2:g}){lens}")
         label = "Image: " if kind == "field" else "Stamps:"
         click.echo(f"{label} {click.format_filename(pixels)}\nPSF:    {click.format_filename(psf)}")

@@ -14,6 +14,8 @@ MAX_BINS_DRAWN = 24
 _LABELS = {
     "MAG": "magnitude",
     "SNR": "S/N",
+    "CAL_SNR": "S/N under the window (CAL_SNR)",
+    "CAL_SIZE": "size under the window (CAL_SIZE)",
     "CHI2": "reduced χ²",
     "ALPHA": "deconvolved scale α [pixel]",
     "SIZE": "observed size [pixel]",
@@ -96,8 +98,9 @@ def fit_quality(digest: Digest) -> Figure:
 
 
 def shear_trends(digest: Digest) -> Figure:
-    """Each shear component against magnitude, S/N and the same component of the PSF's shape."""
-    abscissae = _abscissae(digest)
+    """Each shear component against magnitude or size, S/N and the same component of the PSF's shape."""
+    first, snr, *_ = digest.trends
+    abscissae = [first, snr] if digest.trends[first] else [snr]
     figure, axes = plotting.panels(2, len(abscissae) + 1, 11, 5.8, sharey="row")
     for component, row in enumerate(axes, start=1):
         row[0].set_ylabel(f"g{'₁₂'[component - 1]}")
@@ -105,14 +108,14 @@ def shear_trends(digest: Digest) -> Figure:
             for shift, (estimator, (colour, marker)) in enumerate(_ESTIMATORS.items(), start=-1):
                 position, shear, error = digest.trend(column, estimator, component)
                 if len(position):
-                    position += shift * (0.03 * position if column == "SNR" else 0.015 * np.ptp(position))
+                    position += shift * (0.03 * position if column == snr else 0.015 * np.ptp(position))
                 panel.errorbar(
                     position, shear, error, fmt=marker, color=colour, label=estimator, capsize=2, ms=4
                 )
             if digest.shear.calibrated is not None:
                 plotting.reference_line(panel, getattr(digest.shear.calibrated, f"g{component}"))
             panel.set_xlabel(_LABELS[column])
-            if column == "SNR" and len(position) and position.min() > 0:
+            if column == snr and len(position) and position.min() > 0:
                 plotting.logarithmic(panel, "x")
             else:
                 low, high = panel.get_xlim()

@@ -17,7 +17,9 @@ from shapedecon.report import catalog_figures, psf_page
 from shapedecon.report.catalog_checks import catalog_checks
 from shapedecon.report.detections import detections_markup
 from shapedecon.report.digest import Digest
+from shapedecon.report.lensing_page import Lensing, lensing_markup
 from shapedecon.report.markup import Markup, aside, page, picture, table, tag
+from shapedecon.report.rho import rho_markup
 from shapedecon.report.strips import Strip, StripReader, strips_figure
 from shapedecon.report.verdict import Check, verdict
 from shapedecon.shear.output import FRAMES, HEADINGS, estimate_cells
@@ -32,19 +34,22 @@ STRIP_CAPTION = (
 )
 
 
-def catalog_page(digest: Digest) -> tuple[bytes, str]:
+def catalog_page(digest: Digest, lensing: Lensing) -> tuple[bytes, str]:
     """The page and its verdict."""
     catalog = digest.catalog
     reader = StripReader(catalog)
     gallery, strips = _gallery(digest, reader)
     psf_parts, psf_checks = _psf(digest, strips)
-    checks = catalog_checks(digest) + psf_checks
+    lensing_parts, lensing_checks = lensing_markup(digest, lensing)
+    checks = catalog_checks(digest) + lensing_checks + psf_checks
     opening = aside(
         f"Objects: {digest.shear.rows:,}. Inputs: {len(catalog.inputs):,}. Method: {catalog.config.method}. "
         f"Shears are in the {FRAMES['sky' if catalog.sky_frame else 'pixel']}."
     )
     sections = {
+        **({"Lensing": lensing_parts} if lensing.request.around else {}),
         "Shear": _shear(digest),
+        **({"Lensing": lensing_parts} if lensing_parts else {}),
         **({"Detections": detections_markup(digest, reader)} if catalog.config.detection.enabled else {}),
         "Bins and orders": _bins(catalog),
         "Fits": _fits(digest),
@@ -62,17 +67,17 @@ def catalog_page(digest: Digest) -> tuple[bytes, str]:
 
 
 def _shear(digest: Digest) -> list[Markup]:
-    lines = ([cell.replace("+-", "±") for cell in line] for line in estimate_cells(digest.shear))
-    caption = (
-        "Mean shear in fifths of the rows. The dashed line is the calibrated shear of all. "
-        "S/N depends on the shear, as does a magnitude from --detect, so their trends can be mere "
+    caption = "Mean shear in fifths of the rows. The dashed line is the calibrated shear of all. " + (
+        "Each calibrated point includes the response of its group's edges, so it should lie on that line."
+        if "CAL_SNR" in digest.trends
+        else "S/N depends on the shear, as does a magnitude from --detect, so their trends can be mere "
         "selection effects."
     )
     return [
-        table(HEADINGS, lines),
+        table(HEADINGS, estimate_cells(digest.shear), plus_minus=True),
         aside(
             "Use the calibrated shear. The paper's quadrupole shear, as a mean or as a median, is biased on "
-            "real galaxies. The errors are from a bootstrap."
+            f"real galaxies. The errors are from a bootstrap of {digest.resampled}."
         ),
         *_shear_noise(digest.catalog),
         picture(catalog_figures.shear_trends(digest), caption)
@@ -189,9 +194,10 @@ def _psf(digest: Digest, strips: Sequence[Strip]) -> tuple[list[Markup], list[Ch
     ]
     parts = [table(("PSF", "lowest", "median", "highest"), lines)]
     strip = next((strip for strip in strips if strip.psf is not None), None)
+    fields = [piece.psf for piece in digest.catalog.provenance.pieces if piece.psf]
     if strip is None or strip.psf is None:
         finding = "The stamps and their PSFs are not at hand."
-        return [*parts, tag("p", finding)], [Check("PSF model", "untested", finding)]
+        return [*parts, tag("p", finding), *rho_markup(fields)], [Check("PSF model", "untested", finding)]
     shown, residual = psf_page.model_picture(strip.psf, strip.psfs, f"The PSF of object {strip.row['ID']}")
     parts.append(shown)
     checks = [psf_page.residual_check(residual)]
@@ -203,7 +209,8 @@ def _psf(digest: Digest, strips: Sequence[Strip]) -> tuple[list[Markup], list[Ch
     if field is not None and psf_page.has_stars(field):
         parts += psf_page.star_markup(field)
         checks += psf_page.star_checks(field)
-    return parts, checks
+        fields = fields or [field]
+    return parts + rho_markup(fields), checks
 
 
 def _run(catalog: Catalog) -> list[Markup]:

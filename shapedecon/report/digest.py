@@ -8,12 +8,17 @@ import numpy as np
 from shapedecon.config.paths import PathName
 from shapedecon.outputs.catalog import Catalog, iter_rows, read_catalog
 from shapedecon.records import Integers, Table
-from shapedecon.shear.estimators import SHEAR_COLUMNS, Estimate, Estimates
-from shapedecon.shear.splits import Split, gather
+from shapedecon.shear.cuts import Quantity
+from shapedecon.shear.estimators import Estimate, Estimates
+from shapedecon.shear.gathering import gather
+from shapedecon.shear.selection import Request, Selection
+from shapedecon.shear.splits import Split, members_of
 
 SAMPLE_ROWS = 20_000
 _SAME_PSF_SHAPE = 1e-3
-_TREND_COLUMNS = ("MAG", "SNR", "PSF_E1", "PSF_E2")
+_LEAST_WEIGHT = (
+    0.25  # rows below it say next to nothing of the shear, and would leave a group without an error
+)
 
 
 class TrendPoint(NamedTuple):
@@ -29,7 +34,8 @@ class Digest:
     sample: Table
     sample_rows: Integers  # where the sample's rows are in the catalogue
     shear: Estimates
-    trends: dict[str, list[TrendPoint]]
+    trends: dict[str, list[TrendPoint]]  # by magnitude or size, by S/N, and by the PSF's shape
+    resampled: str
 
     @property
     def modelled(self) -> bool:
@@ -51,15 +57,15 @@ class Digest:
         return values[np.isfinite(values).all(axis=1) & (values[:, 2] > 0)].T
 
 
-def _split(column: str, values: np.ndarray) -> Split:
+def _split(quantity: Quantity, values: np.ndarray) -> Split:
     """A PSF whose shape varies only through the WCS gets one group."""
     known = values[np.isfinite(values)]
-    if column.startswith("PSF") and len(known) and np.ptp(known) < _SAME_PSF_SHAPE:
-        return Split.at_edges(column, (-1, 1))
-    return Split.from_values(column, [values])
+    if quantity.name.startswith("PSF") and len(known) and np.ptp(known) < _SAME_PSF_SHAPE:
+        return Split.at_edges(quantity, (-1, 1))
+    return Split.from_values(quantity, [values])
 
 
-def digest_catalog(path: PathName, block: int = 1) -> Digest:
+def digest_catalog(path: PathName, block: int = 1, patch: float | None = None) -> Digest:
     catalog = read_catalog(path, ())
     total = int(catalog.inputs["COUNT"].sum())
     chosen = np.sort(np.random.default_rng(0).choice(total, min(total, SAMPLE_ROWS), replace=False))
@@ -69,14 +75,21 @@ def digest_catalog(path: PathName, block: int = 1) -> Digest:
         start += len(rows)
     sample = np.concatenate(parts)
 
-    splits = [_split(column, sample[column]) for column in _TREND_COLUMNS]
-    shear, groups = gather(lambda: iter_rows(path, (*SHEAR_COLUMNS, *_TREND_COLUMNS)), splits, block)
+    has_sides = "CAL_SNR" in (sample.dtype.names or ()) and np.isfinite(sample["CAL_SNR"]).any()
+    # The magnitudes of detection select on shear, so the size takes their place.
+    first = "CAL_SIZE" if has_sides and catalog.config.detection.enabled else "MAG"
+    columns = first, "CAL_SNR" if has_sides else "SNR", "PSF_E1", "PSF_E2"
+    selection = Selection(path, Request(block, patch=patch), columns)
+    weighty = sample[sample["CAL_WEIGHT"] > _LEAST_WEIGHT]
+    values = {q.name: (weighty if q.responds else sample)[q.name] for q in selection.named}
+    splits = [_split(quantity, values[quantity.name]) for quantity in selection.named]
+    tally, groups = gather(selection, splits)
     trends = {
-        split.column: [
-            TrendPoint(float(np.median(sample[split.column][members])), of_split[group].estimates)
-            for group, members in split.members(sample)
+        column: [
+            TrendPoint(float(np.median(values[column][members])), of_split[group].estimates)
+            for group, members in members_of(split.groups_of(values[column]))
             if group >= 0
         ]
-        for split, of_split in zip(splits, groups, strict=True)
+        for column, split, of_split in zip(columns, splits, groups, strict=True)
     }
-    return Digest(catalog, sample, chosen, shear, trends)
+    return Digest(catalog, sample, chosen, tally.estimates(), trends, selection.resampled)

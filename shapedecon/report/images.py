@@ -2,19 +2,17 @@
 
 import logging
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from shapedecon.errors import InputError, OutputError
-from shapedecon.fits.file import FitsFile
-from shapedecon.fits.own_files import own_kind
 from shapedecon.flags import ModelFlag
 from shapedecon.measurement.model.drawing import magnified
-from shapedecon.outputs.atomic import atomic_output, output_target, refuse_overwriting
+from shapedecon.outputs.atomic import atomic_output
 from shapedecon.outputs.own_hdus import extension_bytes, primary_bytes
+from shapedecon.outputs.replacing import refuse_other_files
 from shapedecon.outputs.table_writer import encode_text
 from shapedecon.report.row_model import find_rows, galaxy_from_row, has_galaxy, why_no_galaxy
 
@@ -33,7 +31,7 @@ _CARDS = {
 
 def write_images(path: Path, identifiers: Sequence[str], output: Path, blur: float, oversample: int) -> int:
     """Write one extension for each object that has one of these IDs and a model, and count them."""
-    _check_output(path, output)
+    refuse_other_files(output, [path], _KIND, "draw")
     found = [row for _, row in find_rows(path, identifiers)]
     rows = [row for row in found if has_galaxy(row)]
     if not rows:
@@ -68,16 +66,4 @@ def _extension(row: np.void, number: int, blur: float, oversample: int) -> bytes
     cards["BLUR"] = blur, "sigma of the Gaussian blur, in stamp pixels"
     return extension_bytes(
         "GALAXY", galaxy.draw((ny * oversample, nx * oversample), blur * oversample), cards
-    )
-
-
-def _check_output(path: Path, output: Path) -> None:
-    refuse_overwriting(output, [path])
-    if not output_target(output).exists():
-        return
-    with suppress(InputError), FitsFile(output) as existing:
-        if own_kind(existing) == _KIND:
-            return
-    raise OutputError(
-        output, "exists, and is no output of `shapedecon draw`", "Remove it, or choose another name."
     )

@@ -27,7 +27,10 @@ def tag(name: str, *content: object, **attributes: str) -> Markup:
     return Markup(f"<{name}{listed}>{join(content)}</{name}>")
 
 
-def table(headings: Sequence[str], rows: Iterable[Iterable[object]]) -> Markup:
+def table(headings: Sequence[str], rows: Iterable[Iterable[object]], plus_minus: bool = False) -> Markup:
+    """With `plus_minus`, cells are text in which the terminal's +- stands for ±."""
+    if plus_minus:
+        rows = ([str(cell).replace("+-", "±") for cell in row] for row in rows)
     lines = [tag("tr", *(tag("th", heading) for heading in headings))]
     lines += [tag("tr", *(tag("td", cell) for cell in row)) for row in rows]
     return tag("div", tag("table", *lines), class_="scroll")

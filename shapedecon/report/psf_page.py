@@ -10,6 +10,7 @@ from shapedecon.psf_field import PsfField
 from shapedecon.records import PsfBatch
 from shapedecon.report import psf_figures
 from shapedecon.report.markup import Markup, aside, page, picture, table, tag
+from shapedecon.report.rho import rho_markup
 from shapedecon.report.verdict import Check, Level, graded, verdict
 from shapedecon.stars import residuals
 from shapedecon.stars.candidates import MODEL_COLUMNS, SHAPE_COLUMNS, Status
@@ -38,7 +39,7 @@ def psf_page(path: Path) -> tuple[bytes, str]:
     checks, sections = [residual_check(worst)], {"Model": parts}
     if field is not None and has_stars(field):
         checks += star_checks(field)
-        sections["Stars"] = star_markup(field)
+        sections["Stars"] = star_markup(field) + rho_markup([field])
     sentence, markup = verdict(checks, "this PSF")
     return page(f"shapedecon report: {path.name}", markup, sections), sentence
 
@@ -98,7 +99,7 @@ def star_markup(field: PsfField) -> list[Markup]:
             "p",
             f"Order {field.order}, of degree {field.degree} in position. {residuals.census(field.stars)}.",
         ),
-        table(headings, ([cell.replace("+-", "±") for cell in line] for line in lines)),
+        table(headings, lines, plus_minus=True),
         aside("Size is σ and χ the distortion, from adaptive moments in the pixel frame."),
         picture(
             psf_figures.star_residuals(field.stars),

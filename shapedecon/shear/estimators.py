@@ -9,9 +9,9 @@ from shapedecon.records import Floats, Integers, Table
 from shapedecon.shear.bootstrap import PILES, bootstrap, pile_sums
 from shapedecon.shear.quantiles import ShearHistogram
 
-_CALIBRATED_TERMS = ("CAL_E1", "CAL_E2", "CAL_R11", "CAL_R12", "CAL_R21", "CAL_R22")
+CALIBRATED_TERMS = ("CAL_E1", "CAL_E2", "CAL_R11", "CAL_R12", "CAL_R21", "CAL_R22")
 _COMPONENTS = ("G1", "G2")
-SHEAR_COLUMNS = ("FLAGS", *_COMPONENTS, "G1_ERR", "G2_ERR", "CAL_FLAGS", *_CALIBRATED_TERMS)
+SHEAR_COLUMNS = ("FLAGS", *_COMPONENTS, "G1_ERR", "G2_ERR", "CAL_FLAGS", *CALIBRATED_TERMS)
 
 _SHAPE_VARIANCE = 0.06  # typical |chi / 2|^2 of galaxies; it sets the weights only
 _RESPONSE_SIGMAS = 3
@@ -75,11 +75,12 @@ def _usable(rows: Table) -> np.ndarray:
 
 
 class Tally:
-    """Give every row to `preview`, then every row to `add`, and ask for the `estimates`."""
+    """Give every row to `preview`, then every row to `add` and its shares to `add_shares`."""
 
     def __init__(self) -> None:
         self._histograms = (ShearHistogram(), ShearHistogram())
         self._rows = self._calibrated_rows = 0
+        self._value_sum = 0.0
         self._calibrated = np.zeros((PILES, 6))
         self._quadrupole = np.zeros((PILES, 5))
         self._above_median = np.zeros((PILES, 3))
@@ -89,11 +90,26 @@ class Tally:
         for histogram, name in zip(self._histograms, _COMPONENTS, strict=True):
             histogram.add(rows[name][usable])
 
-    def add(self, rows: Table, piles: Integers) -> None:
+    @property
+    def mean(self) -> float:
+        """Of the `values` of the rows with CAL_FLAGS = 0."""
+        return self._value_sum / self._calibrated_rows if self._calibrated_rows else np.nan
+
+    @property
+    def piles(self) -> int:
+        """Those that hold any share."""
+        return int(self._calibrated.any(axis=1).sum())
+
+    def add_shares(self, terms: Floats, piles: Integers, rows: int = 0) -> None:
+        """`rows` counts their rows, where those are not given to `add`."""
+        self._calibrated_rows += rows
+        self._calibrated += pile_sums(piles, list(terms.T))
+
+    def add(self, rows: Table, piles: Integers, values: np.ndarray) -> None:
         self._rows += len(rows)
         kept = rows["CAL_FLAGS"] == 0
         self._calibrated_rows += int(kept.sum())
-        self._calibrated += pile_sums(piles[kept], [rows[name][kept] for name in _CALIBRATED_TERMS])
+        self._value_sum += float(values[kept].sum(dtype=float))
 
         kept = _usable(rows)
         g1, g2 = rows["G1"][kept], rows["G2"][kept]
@@ -107,16 +123,16 @@ class Tally:
     def estimates(self) -> Estimates:
         count = int(self._above_median[:, 0].sum())
         if count == 0:
-            return Estimates(self._rows, self._calibrated_estimate(), None, None)
+            return Estimates(self._rows, self.calibrated(), None, None)
         (g1, g2, responsivity), (g1_err, g2_err, _) = (
             part.tolist() for part in bootstrap(self._quadrupole, _divide_by_responsivity)
         )
         quadrupole = Estimate(g1, g2, g1_err, g2_err, count, responsivity)
-        return Estimates(self._rows, self._calibrated_estimate(), quadrupole, self._median_estimate(count))
+        return Estimates(self._rows, self.calibrated(), quadrupole, self._median_estimate(count))
 
-    def _calibrated_estimate(self) -> Estimate | None:
+    def calibrated(self) -> Estimate | None:
         response = self._calibrated[:, 2:].sum(axis=0).reshape(2, 2)
-        if not (np.isfinite(response).all() and np.linalg.det(response) != 0):
+        if not (self._calibrated_rows and np.isfinite(response).all() and np.linalg.det(response) != 0):
             return None
         (g1, g2, summed), (g1_err, g2_err, summed_err) = (
             part.tolist() for part in bootstrap(self._calibrated, _solve_response)

@@ -42,8 +42,21 @@ def aligned(lines: list[tuple[str, ...]], labels: int = 1) -> str:
     )
 
 
+def ring_lines(result: MeanShear) -> list[tuple[str, ...]]:
+    """Headings, and the calibrated shear of each ring."""
+    lines: list[tuple[str, ...]] = [("arcmin", "mean", "rows used", "tangential", "cross", "response")]
+    for ring in (group for group in result.groups if not math.isnan(group.low)):
+        mean = "-" if math.isnan(ring.mean) else f"{ring.mean:.3g}"
+        lines.append((ring.label, mean, *estimate_cells(ring.estimates)[0][1:]))
+    return lines
+
+
 def as_table(result: MeanShear) -> str:
-    if result.by is None:
+    advice = _ADVICE
+    if result.around is not None:
+        table = aligned(ring_lines(result))
+        advice = "The calibrated reduced shear about RA {:.10g}, DEC {:.10g}.".format(*result.around)
+    elif result.by is None:
         table = aligned([HEADINGS, *estimate_cells(result.overall)])
     else:
         parts = [("all", result.overall), *((group.label, group.estimates) for group in result.groups)]
@@ -54,7 +67,9 @@ def as_table(result: MeanShear) -> str:
         ]
         table = aligned([(result.by, *HEADINGS), *lines], labels=2)
     frame = f", {FRAMES[result.frame]}" if result.frame else ""
-    return f"{result.overall.rows:,} objects{frame}, bootstrap errors\n\n{table}\n\n{_ADVICE}"
+    cuts = f" with {' and '.join(result.cuts)}" if result.cuts else ""
+    errors = "bootstrap errors" + ("" if result.resampled == "rows" else f" from {result.resampled}")
+    return f"{result.overall.rows:,} objects{cuts}{frame}, {errors}\n\n{table}\n\n{advice}"
 
 
 def as_json(result: MeanShear) -> str:

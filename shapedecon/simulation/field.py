@@ -1,4 +1,4 @@
-"""A crowded field: blended galaxies under one known shear, with stars."""
+"""A crowded field: blended galaxies under a known shear, with stars."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from shapedecon.algebra.polar import Complexes
 from shapedecon.records import Floats, PsfImages, Table
 from shapedecon.simulation import mixtures
 from shapedecon.simulation.population import (
@@ -19,6 +20,8 @@ from shapedecon.simulation.population import (
 )
 
 PIXEL = 0.2  # arcseconds
+MIDDLE = (150.0, 0.0)  # RA and DEC; on the equator, north is up over the whole image
+_CORE = 0.5  # arcminutes, of the lens
 _PIXELS_AN_ARCMIN2 = (60 / PIXEL) ** 2
 _MAG_RANGE, _STAR_MAG_RANGE = (19.5, 26.5), (18.5, 23.0)
 _GROUP_MEMBERS, _GROUP_RADIUS = 3, 10.0  # on average; pixels
@@ -48,6 +51,19 @@ class Field:
     sky: float = 0.0
     seed: int = 0
     turned: bool = False  # each group by 90 degrees before the shear, which cancels the noise of the shapes
+    lens: float = (
+        0.0  # arcseconds; the Einstein radius that a cluster in the middle would have without its core
+    )
+
+    def tangential_shear(self, distance: Floats) -> Floats:
+        """The reduced shear at so many arcminutes, from the potential lens * sqrt(distance² + core²)."""
+        factor = self.lens / 120 / (distance**2 + _CORE**2) ** 1.5
+        return np.asarray(factor * distance**2 / (1 - factor * (distance**2 + 2 * _CORE**2)))
+
+    def shear_at(self, places: Complexes) -> Complexes:
+        """g1 + i g2 at 1-based x + iy. The lens does not magnify."""
+        offsets = (places - (self.side + 1) / 2 * (1 + 1j)) * PIXEL / 60
+        return complex(*self.shear) - self.tangential_shear(np.abs(offsets)) * np.exp(2j * np.angle(offsets))
 
     @cached_property
     def truth(self) -> Table:
@@ -71,7 +87,7 @@ class Field:
         rng = np.random.default_rng([self.seed, 0])
         middles = self._places(rng, self.density / _GROUP_MEMBERS)
         middles = middles.repeat(rng.poisson(_GROUP_MEMBERS, len(middles)))
-        count, shear = len(middles), complex(*self.shear)
+        count, shear = len(middles), self.shear_at(middles)
         offsets = _GROUP_RADIUS * np.sqrt(rng.random(count)) * np.exp(2j * np.pi * rng.random(count))
         offsets *= 1j if self.turned else 1
         places = middles + (offsets + shear * offsets.conj()) / np.sqrt(1 - abs(shear) ** 2)
@@ -80,7 +96,7 @@ class Field:
         truth["X_IMAGE"], truth["Y_IMAGE"] = places.real, places.imag
         truth["X_GROUP"], truth["Y_GROUP"] = middles.real, middles.imag
         truth["E1"], truth["E2"] = (-1 if self.turned else 1) * np.array([shape.real, shape.imag])
-        truth["G1"], truth["G2"] = self.shear
+        truth["G1"], truth["G2"] = shear.real, shear.imag
         return truth
 
     def _stars(self) -> Table:

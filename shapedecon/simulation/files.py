@@ -13,13 +13,12 @@ from shapedecon.outputs.atomic import atomic_output, output_target
 from shapedecon.outputs.own_hdus import extension_bytes
 from shapedecon.outputs.psf_file import write_psf
 from shapedecon.outputs.stamp_file import write_stamps
-from shapedecon.simulation.field import PIXEL, Field
+from shapedecon.simulation.field import MIDDLE, PIXEL, Field
 from shapedecon.simulation.population import ZERO_POINT, Population
 from shapedecon.simulation.rings import Rings
 from shapedecon.stars.images import fit_images, models_of
 
 _CREATOR = "shapedecon simulate"
-_PLACE = (150.0, 0.0)  # RA and DEC; on the equator, north is up over the whole image
 
 
 def write_simulation(simulation: Population | Rings | Field, folder: Path) -> tuple[Path, Path]:
@@ -50,7 +49,7 @@ def _write_field(path: Path, field: Field) -> None:
 
     header, middle = fits.PrimaryHDU(np.zeros((1, 1), np.float32)).header, (field.side + 1) / 2
     header.update(NAXIS1=field.side, NAXIS2=field.side, CREATOR=_CREATOR, MAGZERO=ZERO_POINT, RADESYS="ICRS")
-    header.update(CTYPE1="RA---TAN", CTYPE2="DEC--TAN", CRVAL1=_PLACE[0], CRVAL2=_PLACE[1])
+    header.update(CTYPE1="RA---TAN", CTYPE2="DEC--TAN", CRVAL1=MIDDLE[0], CRVAL2=MIDDLE[1])
     header.update(CRPIX1=middle, CRPIX2=middle, CD1_1=-PIXEL / 3600, CD1_2=0.0, CD2_1=0.0, CD2_2=PIXEL / 3600)
     with atomic_output(path) as temporary, temporary.open("wb") as file:
         file.write(header.tostring().encode("ascii"))

@@ -11,6 +11,7 @@ from astropy.table import Table
 
 from shapedecon.outputs.catalog import read_catalog
 from shapedecon.shear.estimators import SHEAR_COLUMNS
+from shapedecon.shear.mean import mean_shear
 from shapedecon.simulation.population import Population
 from tests.simulation.helpers import run_simulation, shapedecon
 
@@ -73,8 +74,11 @@ def tangential_and_cross(lens, sources, units):
     "matrix", [[[0.8, -0.6], [0.6, 0.8]], [[-0.6, 0.8], [0.8, 0.6]]], ids=["turned", "mirrored"]
 )
 def test_the_manuals_hand_over_gives_treecorr_a_positive_tangential_shear(tmp_path, monkeypatch, matrix):
-    lensed_catalog(tmp_path, matrix)
-    manual = (Path(__file__).parents[2] / "docs" / "shear.md").read_text()
+    catalog = lensed_catalog(tmp_path, matrix)
+    shapedecon("export", catalog, "-o", tmp_path / "sources.fits")
+    ours = mean_shear(catalog, around=(LENS.ra.deg, LENS.dec.deg)).overall.calibrated
+    assert (ours.g1, ours.g2) == pytest.approx((TANGENTIAL, 0), abs=3e-4)
+    manual = (Path(__file__).parents[2] / "docs" / "lensing.md").read_text()
     recipe = next(
         code for code in re.findall(r"```python\n(.*?)```", manual, re.DOTALL) if "treecorr" in code
     )
@@ -145,6 +149,16 @@ def test_objects_are_not_silently_counted_twice(catalogs, tmp_path):
         ("--by MAG --edges 3,nan", 1, "each above the last"),
         ("--by MAG --edges a", 2, "separated by commas"),
         ("--edges 1,2", 2, "needs --by"),
+        ("--plot a.png", 2, "needs --by"),
+        ("--by MAG --plot a.fits", 1, "does not end in .png"),
+        ("--cut CAL_SNR", 1, "put that in quotes"),
+        ("--cut CAL_SN>3", 1, "Did you mean CAL_SNR?"),
+        ("--around 10 20", 1, "in the pixel frame"),
+        ("--around 10 95", 1, "no place on the sky"),
+        ("--around 10 20 --by MAG", 2, "takes no --by"),
+        ("--patch 5", 1, "without RA and DEC"),
+        ("--patch nan", 1, "cannot be used"),
+        ("--match-radius 1", 1, "a table to join"),
         ("missing.fits", 1, "missing.fits"),
     ],
 )

@@ -3,11 +3,12 @@ from dataclasses import astuple
 import numpy as np
 import pytest
 
-from shapedecon.columns import RowLayout, catalog_dtype
 from shapedecon.errors import InputError
+from shapedecon.shear.cuts import Quantity, Term
 from shapedecon.shear.mean import mean_shear
 from shapedecon.shear.quantiles import ShearHistogram
-from shapedecon.shear.splits import Split, gather
+from shapedecon.shear.splits import Split
+from tests.shear.helpers import blank
 
 SHEAR = 0.03 - 0.02j
 RESPONSE = np.array([[0.5, 0.1], [-0.05, 0.4]])
@@ -22,8 +23,8 @@ def galaxies(count, seed=0, twins=False, noise=0.01):
     lensed = (source + 2 * SHEAR + SHEAR**2 * source.conj()) / (
         1 + abs(SHEAR) ** 2 + 2 * (SHEAR * source.conj()).real
     )
-    rows = np.zeros(count, catalog_dtype(RowLayout(0)))
-    rows["ID"], rows["MAG"] = np.arange(count), rng.uniform(20, 25, count)
+    rows = blank(count)
+    rows["MAG"] = rng.uniform(20, 25, count)
     rows["G1"], rows["G2"] = rng.normal([lensed.real / 2, lensed.imag / 2], noise)
     rows["G1_ERR"] = rows["G2_ERR"] = noise
     rows["CAL_R11"], rows["CAL_R12"], rows["CAL_R21"], rows["CAL_R22"] = rng.normal(
@@ -144,13 +145,19 @@ def test_columns_split_by_value_or_in_fifths():
 
 
 def test_fifths_of_a_long_sorted_stream_are_even():
-    split = Split.from_values("MAG", np.array_split(np.linspace(0, 1, 900_001), 110))
+    split = Split.from_values(
+        Quantity("MAG", (Term("MAG", "f"),)), np.array_split(np.linspace(0, 1, 900_001), 110)
+    )
     np.testing.assert_allclose([*split.lows, split.highs[-1]], np.linspace(0, 1, 6), atol=1e-3)
     assert split.highs[-1] == 1
 
 
-def test_the_size_of_the_chunks_changes_nothing():
-    rows = galaxies(3001)
-    whole = gather(lambda: [rows], [], 2)[0]
-    pieces = gather(lambda: np.array_split(rows, 7), [], 2)[0]
-    np.testing.assert_allclose(astuple(pieces)[1:], astuple(whole)[1:], rtol=1e-9)
+@pytest.mark.parametrize("options", [{"block": 2}, {"by": "CAL_SNR", "cuts": "CAL_SIZE > 0.4"}])
+def test_the_size_of_the_chunks_changes_nothing(cluster, monkeypatch, options):
+    def numbers():
+        result = mean_shear(cluster.path, **options)
+        return [astuple(e.calibrated) for e in (result.overall, *(g.estimates for g in result.groups[:5]))]
+
+    whole = numbers()
+    monkeypatch.setattr("shapedecon.outputs.catalog.BLOCK_ROWS", 171)
+    np.testing.assert_allclose(numbers(), whole, rtol=1e-9)

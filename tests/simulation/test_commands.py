@@ -77,8 +77,21 @@ def test_options_without_meaning_are_refused(tmp_path, arguments):
 def test_the_demo_recovers_the_shear_names_its_report_and_runs_twice(tmp_path, monkeypatch):
     skip_rendering(monkeypatch)
     monkeypatch.chdir(tmp_path)
-    first, second = (shapedecon("demo", "-n", 400, "-j", 1).stdout for _ in range(2))
+    first, second = (shapedecon("demo", "-n", 400, "--size", 900, "-j", 1).stdout for _ in range(2))
     assert first == second
     share, error = map(float, re.search(r"^calibrated .* (\S+) \+- (\S+)$", first, re.MULTILINE).groups())
     assert abs(share - 1) < 3 * error < 0.3
-    assert Path(first.splitlines()[-1].removeprefix("Report: ")).read_text().startswith("<!DOCTYPE html>")
+    share, error = map(float, re.search(r"^recovered / true: (\S+) \+- (\S+)$", first, re.MULTILINE).groups())
+    assert abs(share - 1) < 3 * error < 0.6
+    page = Path(first.splitlines()[-1].removeprefix("Report: ")).read_text()
+    assert page.startswith("<!DOCTYPE html>")
+    ra, dec = map(float, re.search(r"σ, lies at RA (\S+), DEC (\S+)\. ", page).groups())
+    assert 60 * np.hypot(ra - 150, dec) < 0.5
+    for words in (
+        "around RA 150, DEC 0",
+        "Kaiser-Squires",
+        "B modes",
+        "rho statistics of",
+        "deconvolved galaxy",
+    ):
+        assert words in page
