@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-VALIDATIONS := validate-stamps validate-model validate-weights validate-masks validate-sampling validate-source-noise validate-fields validate-combining validate-cuts
+VALIDATIONS := validate-stamps validate-model validate-weights validate-masks validate-sampling validate-source-noise validate-fields validate-combining validate-cuts validate-lens
 
 .PHONY: demo test install lint validate $(VALIDATIONS) testbed bench bench-scale bench-fields clean
 
@@ -23,7 +23,7 @@ validate: $(VALIDATIONS)
 validate-stamps: $(VENV)/installed-bench
 	$(BIN)/python scripts/validate.py
 
-validate-combining validate-fields validate-model validate-weights validate-masks validate-sampling validate-source-noise validate-cuts: $(VENV)/installed-bench
+validate-combining validate-fields validate-model validate-weights validate-masks validate-sampling validate-source-noise validate-cuts validate-lens: $(VENV)/installed-bench
 	$(BIN)/python scripts/$(subst -,_,$@).py
 
 testbed: $(VENV)/installed-core

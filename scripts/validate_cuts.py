@@ -1,6 +1,6 @@
 """Measure the shear bias of cuts that are made afterwards, with their response and without it.
 
-The galaxies are those of validate.py and validate_fields.py, under shears of +-0.02 with the same noise.
+The galaxies are those of the other validations, under shears of +-0.02 with the same noise.
 Errors come from the scatter between rings of stamps, or between patches of the images. A cut passes if |m| is
 below 0.005 within two errors. A missed target gives exit status 1.
 """
@@ -18,9 +18,11 @@ from functools import cache, partial
 from itertools import product
 from pathlib import Path
 
+import galsim
 import galsim_sky
 import numpy as np
 import validate
+import validate_combining
 import validate_fields
 
 import shapedecon
@@ -41,6 +43,8 @@ CUTS = (
 )
 STAMPS = validate.Case("cuts", validate.MIXED[:1], galsim_sky.moffat, LIMIT, 0, True, rings=UNITS, repeats=50)
 FIELDS = validate_fields.CASES[0]
+BAND_CUTS = ("CAL_FLAGS == 0", "MAG_R < 24.5", "MAG_R >= 24.5", "MAG_G-MAG_R < 0.4", "MAG_G-MAG_R >= 0.4")
+BANDS = validate_combining.VISITS[0], validate_combining.VISITS[1]._replace(band="g")
 
 
 def stamp_runs(number):
@@ -81,7 +85,39 @@ def field_runs(number):
                 yield component, sign, rows, 8 * row + column
 
 
-CASES = {"stamps": (stamp_runs, 32, CUTS), "detections": (field_runs, 16, CUTS)}
+def band_runs(number):
+    """Two bands through `run --combine`. The bulges are red and the discs blue."""
+    rng, component = np.random.default_rng([number, 16]), number % 2
+    red = [galsim_sky.bulge_and_disc(rng) for _ in range(UNITS)]
+    blue = [(disc + 0.3 * bulge) * rng.uniform(0.5, 1.1) for disc, bulge in (g.obj_list for g in red)]
+    angles = (rng.uniform(0, 360, (UNITS, 1)) + 45 * np.arange(4)).ravel()
+    offsets, images = rng.uniform(-0.5, 0.5, (2, 4 * UNITS, 2)), []
+    for visit, galaxies, own in zip(BANDS, (red, blue), offsets, strict=True):
+        ring = [galaxies[index // 4].rotate(angle * galsim.degrees) for index, angle in enumerate(angles)]
+        shears = (galsim.Shear(sign * SHEAR * 1j**component + 0j) for sign in (1, -1))
+        images.append(np.array([visit.draw([galaxy.shear(g) for galaxy in ring], own) for g in shears]))
+    snr = 1.5 * galsim_sky.survey_snr(rng, (STAMPS.repeats // 2, UNITS))
+    flux = validate_combining.ring_fluxes(BANDS, images, snr)[..., None, None]
+    noises = [
+        visit.noise * rng.standard_normal(flux.shape[:2] + images[0].shape[-2:], "f4") for visit in BANDS
+    ]
+    with tempfile.TemporaryDirectory() as name:
+        for sign in (0, 1):
+            cubes = [
+                np.concatenate([*(flux * image[sign] + noise), *(flux * image[sign] - noise)])
+                for image, noise in zip(images, noises, strict=True)
+            ]
+            tiles = validate_combining.native_tiles(Path(name), BANDS, cubes, offsets)
+            settings = *validate_combining.SHEAR_ALONE, "calibration.sample=0", f"seed={number}"
+            rows = validate_combining.rows_of(Path(name), tiles, *settings)
+            yield component, sign, rows, rows["ID"] // 4 % UNITS
+
+
+CASES = {
+    "stamps": (stamp_runs, 40, CUTS),
+    "detections": (field_runs, 20, CUTS),
+    "two bands": (band_runs, 24, BAND_CUTS),
+}
 
 
 def without_response(cut):

@@ -22,7 +22,7 @@ _EDGES = (0.4, 0.8, 1.2, 1.8, 2.6, 3.6, 5.0, 7.5)  # arcminutes
 @click.command()
 @folder_option("shapedecon-demo")
 @click.option(
-    "--count", "-n", type=click.IntRange(100, 10**8), default=20_000, show_default=True, help="Stamps."
+    "--count", "-n", type=click.IntRange(100, 10**8), default=10_000, show_default=True, help="Stamps."
 )
 @click.option(
     "--size",

@@ -149,9 +149,10 @@ def _leakage(digest: Digest) -> Check:
         return Check(name, "untested", "It takes more calibrated galaxies, or a PSF shape that varies more.")
     slope, error = moment / leverage, leverage**-0.5
     level: Level = "good" if abs(slope) < _HARMLESS_LEAKAGE else graded(abs(slope) / error, 3, 5)
-    return Check(
-        name, level, f"The calibrated shear changes by {slope:+.4f} ± {error:.4f} per unit of PSF χ."
-    )
+    finding = f"The calibrated shear changes by {slope:+.4f} ± {error:.4f} per unit of PSF χ."
+    if level != "good" and np.isfinite(digest.sample["RA"]).any():
+        finding += " A lens in the field can mimic that; the errors of --patch allow for it."
+    return Check(name, level, finding)
 
 
 def _magnitude_trend(digest: Digest) -> Check:

@@ -107,20 +107,23 @@ def shear_trends(digest: Digest) -> Figure:
         for panel, column in zip(row, [*abscissae, f"PSF_E{component}"], strict=True):
             for shift, (estimator, (colour, marker)) in enumerate(_ESTIMATORS.items(), start=-1):
                 position, shear, error = digest.trend(column, estimator, component)
-                if len(position):
-                    position += shift * (0.03 * position if column == snr else 0.015 * np.ptp(position))
+                if not len(position):
+                    continue
+                position += shift * (0.03 * position if column == snr else 0.015 * np.ptp(position))
                 panel.errorbar(
                     position, shear, error, fmt=marker, color=colour, label=estimator, capsize=2, ms=4
                 )
             if digest.shear.calibrated is not None:
                 plotting.reference_line(panel, getattr(digest.shear.calibrated, f"g{component}"))
             panel.set_xlabel(_LABELS[column])
-            if column == snr and len(position) and position.min() > 0:
+            if column == snr and min((point.position for point in digest.trends[snr]), default=0) > 0:
                 plotting.logarithmic(panel, "x")
             else:
                 low, high = panel.get_xlim()
                 margin = max(0.02 - (high - low), 0) / 2
                 panel.set_xlim(low - margin, high + margin)
                 panel.locator_params("x", nbins=5)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    handles = {handle.get_label(): handle for panel in axes.flat for handle in panel.containers}
+    if handles:
+        figure.legend(handles=handles.values(), loc="outside upper center", ncols=3, frameon=False)
     return figure

@@ -47,6 +47,7 @@ def catalog_page(digest: Digest, lensing: Lensing) -> tuple[bytes, str]:
         f"Shears are in the {FRAMES['sky' if catalog.sky_frame else 'pixel']}."
     )
     sections = {
+        # A profile that was asked for comes first.
         **({"Lensing": lensing_parts} if lensing.request.around else {}),
         "Shear": _shear(digest),
         **({"Lensing": lensing_parts} if lensing_parts else {}),
@@ -68,7 +69,7 @@ def catalog_page(digest: Digest, lensing: Lensing) -> tuple[bytes, str]:
 
 def _shear(digest: Digest) -> list[Markup]:
     caption = "Mean shear in fifths of the rows. The dashed line is the calibrated shear of all. " + (
-        "Each calibrated point includes the response of its group's edges, so it should lie on that line."
+        "Each calibrated point includes the response of its group's edges, so no trend is from selection."
         if "CAL_SNR" in digest.trends
         else "S/N depends on the shear, as does a magnitude from --detect, so their trends can be mere "
         "selection effects."

@@ -41,10 +41,19 @@ def groups_figure(result: MeanShear, truth: Profile | None = None) -> Figure:
         if truth is not None:
             distances = np.geomspace(place.min() / 1.2, place.max() * 1.2, 100)
             top.plot(distances, truth(distances), color="black", linewidth=1, label="true")
+            top.legend(frameon=False, loc="upper right")
         if (highest := top.get_ylim()[1]) > LINEAR_RANGE:
-            top.axhspan(LINEAR_RANGE, highest, color="#f0f0f0", zorder=-1, label="beyond the linear range")
+            top.axhspan(LINEAR_RANGE, highest, color="#f0f0f0", zorder=-1)
+            top.text(
+                0.99,
+                LINEAR_RANGE,
+                "beyond the linear range",
+                transform=top.get_yaxis_transform(),
+                color=plotting.GREY,
+                ha="right",
+                va="bottom",
+            )
             top.set_ylim(top=highest)
-        top.legend(frameon=False, loc="upper right")
     return figure
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from shapedecon.psf_field import PsfField
 from shapedecon.records import Floats, Table
@@ -104,5 +105,5 @@ def _figure(statistics: dict[str, Rho]) -> Figure:
         panel.ticklabel_format(axis="y", scilimits=(0, 0))
         panel.set_title("{}: {} with {}".format(name, *_PAIRS[name]), fontsize=10, pad=16)
         panel.set(xlabel="separation [pixel]", xscale="log", xlim=rho.edges[[0, -1]])
-        panel.xaxis.set(major_formatter="{x:g}", minor_formatter="")
+        panel.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter="")
     return figure
