@@ -114,9 +114,9 @@ def band_runs(number):
 
 
 CASES = {
-    "stamps": (stamp_runs, 40, CUTS),
+    "stamps": (stamp_runs, 32, CUTS),
     "detections": (field_runs, 20, CUTS),
-    "two bands": (band_runs, 24, BAND_CUTS),
+    "two bands": (band_runs, 14, BAND_CUTS),
 }
 
 

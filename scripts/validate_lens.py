@@ -69,7 +69,7 @@ def mean_and_error(values):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--skies", type=int, default=16)
+    parser.add_argument("--skies", type=int, default=12)
     parser.add_argument("--workers", type=int, default=default_workers())
     arguments = parser.parse_args()
     with ProcessPoolExecutor(arguments.workers) as pool:

@@ -69,11 +69,13 @@ def catalog_page(digest: Digest, lensing: Lensing) -> tuple[bytes, str]:
 
 def _shear(digest: Digest) -> list[Markup]:
     caption = "Mean shear in fifths of the rows. The dashed line is the calibrated shear of all. " + (
-        "Each calibrated point includes the response of its group's edges, so no trend is from selection."
+        "Each calibrated point includes the response of its group's edges, so selection should not tilt them."
         if "CAL_SNR" in digest.trends
         else "S/N depends on the shear, as does a magnitude from --detect, so their trends can be mere "
         "selection effects."
     )
+    if "CAL_SIZE" in digest.trends:
+        caption += " Detections below S/N 15 do come out about 3% high on their own."
     return [
         table(HEADINGS, estimate_cells(digest.shear), plus_minus=True),
         aside(

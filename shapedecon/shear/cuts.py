@@ -113,7 +113,8 @@ def parse_quantity(text: str, names: Names, allow_text: bool = False) -> Quantit
         term = names.get(column)
         if term is None:
             close = difflib.get_close_matches(column, names, n=1, cutoff=0.8)
-            remedy = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(names)}."
+            listed = ", ".join(name for name in names if not name.startswith(("JOIN.", "CATALOG.")))
+            remedy = f"Did you mean {close[0]}?" if close else f"Choose from {listed}."
             raise InputError(column or repr(text), "is no column to split by or to cut on", remedy)
         if isinstance(term, InputError):
             raise term

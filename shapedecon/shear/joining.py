@@ -81,7 +81,7 @@ class JoinedTable:
             yield f"{shared:,} rows of the joined table each match several objects by {key}."
 
     def _by_id(self, ids: np.ndarray) -> Integers:
-        if ids.dtype.kind == "U" and self._ids.dtype.kind != "U":
+        if ids.dtype.kind in "SU" and self._ids.dtype.kind != "U":
             self._ids, order = np.unique(self._ids.astype(str), return_index=True)
             self._rows = self._rows[order]
         ids = ids.astype(str) if self._ids.dtype.kind == "U" else ids

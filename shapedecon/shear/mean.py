@@ -73,7 +73,7 @@ def mean_shear(
     if selection.stated_cuts and not overall.rows:
         warnings.append("No row passes the cuts.")
     if patch is not None and 0 < tally.piles < _FEWEST_PATCHES:
-        warnings.append(f"The rows fill only {tally.piles} of the patches, too few for a good error.")
+        warnings.append(f"The rows fill only {tally.piles} patches, too few for errors. Use smaller ones.")
     if around is not None and overall.rows:
         warnings += _ring_warnings([group for group in groups if group.low < group.high], edges is None)
     name, stated = selection.named[0].name if splits else None, tuple(map(str, selection.stated_cuts))

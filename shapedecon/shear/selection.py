@@ -182,11 +182,11 @@ class Selection:
         if table is not None and not len(table):
             raise table.error("has no rows", "Join a table with a row for each object.")
         for name in filter(None, table.names if table else ()):
+            names[PREFIX + name] = Term(PREFIX + name, "f")
             if name not in names:
-                names[name] = Term(PREFIX + name, "f")
-                continue
-            names[PREFIX + name], names[f"CATALOG.{name}"] = Term(PREFIX + name, "f"), names[name]
-            if name not in _KEYS:
+                names[name] = names[PREFIX + name]
+            elif name not in _KEYS:
+                names[f"CATALOG.{name}"] = names[name]
                 cause = "is a column of both the catalogue and the joined table"
                 names[name] = InputError(name, cause, f"Write CATALOG.{name} or {PREFIX}{name}.")
         return names

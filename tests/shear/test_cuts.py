@@ -137,6 +137,11 @@ def test_unsafe_cuts_warn(cluster):
     assert not mean_shear(cluster.path, cuts=["CAL_SNR > 9", "CAL_SIZE > 0.3", "X_IMAGE > 20"]).warnings
 
 
+@pytest.mark.parametrize("choice", [{"by": "CAL_SNR"}, {"cuts": "CAL_FLUX < 90"}, {"cuts": "-CAL_SNR > -15"}])
+def test_faint_detections_on_their_own_get_a_warning(cluster, choice):
+    assert "without the brighter ones" in mean_shear(cluster.path, **choice).warnings[0]
+
+
 def test_catalogues_of_earlier_formats_refuse_a_cut_that_they_cannot_correct(tmp_path):
     merge([FORMAT_3 / "part-0.fits", FORMAT_3 / "part-1.fits"], output=tmp_path / "merged.fits")
     for path in (FORMAT_3 / "catalog.fits", tmp_path / "merged.fits"):

@@ -107,6 +107,7 @@ def test_patches_give_the_scatter_of_a_shear_that_is_correlated_on_the_sky():
     rows = placed(ra, dec, rng.normal(0, 0.05, 10_000)[cells] + rng.normal(0, 0.02, 2000) + 0j)
     expected = np.sqrt(0.05**2 * np.sum(np.bincount(cells) ** 2) / 2000**2 + 0.02**2 / 2000)
     by_rows, by_patches = (mean_shear(rows, patch=p).overall.calibrated.g1_err / expected for p in (None, 20))
+    assert "Use smaller ones" in mean_shear(rows, patch=60).warnings[-1]
     assert by_rows < 0.5 and by_patches == pytest.approx(1, abs=0.2)
 
 
