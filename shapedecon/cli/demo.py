@@ -27,7 +27,7 @@ _EDGES = (0.4, 0.8, 1.2, 1.8, 2.6, 3.6, 5.0, 7.5)  # arcminutes
 @click.option(
     "--size",
     "side",
-    type=click.IntRange(600, 10_000),
+    type=click.IntRange(900, 10_000),
     default=3000,
     show_default=True,
     help="Side of the cluster's image, in pixels.",

@@ -48,7 +48,10 @@ def test_a_wrong_noise_level_is_found(tmp_path, factor, level):
             for batch in super().batches():
                 yield replace(batch, objects=replace(batch.objects, noise=factor * batch.objects.noise))
 
-    assert doubts(digest_catalog(run_simulation(Misstated(60), tmp_path)))["noise level"] == level
+    assert (
+        doubts(digest_catalog(run_simulation(Misstated(60), tmp_path, "model.enabled=false")))["noise level"]
+        == level
+    )
 
 
 def test_galaxies_measured_with_the_wrong_psfs_show_leakage(tmp_path):
@@ -56,7 +59,9 @@ def test_galaxies_measured_with_the_wrong_psfs_show_leakage(tmp_path):
         def draw(self, truth):
             return super().draw(changed(truth, PSF_ID=0))
 
-    catalog = run_simulation(Mismatched(2000, noise=0.5, psf_count=8), tmp_path, "order.fixed=2")
+    catalog = run_simulation(
+        Mismatched(2000, noise=0.5, psf_count=8), tmp_path, "order.fixed=2", "model.enabled=false"
+    )
     assert doubts(digest_catalog(catalog, block=2))["PSF leakage"] == "bad"
 
 
@@ -65,7 +70,7 @@ def test_a_shear_that_changes_with_magnitude_is_found(tmp_path):
         def draw(self, truth):
             return super().draw(changed(truth, G1=0.03 * (truth["MAG"] - 23)))
 
-    catalog = run_simulation(Graded(1000, noise=0.5), tmp_path, "order.fixed=2")
+    catalog = run_simulation(Graded(1000, noise=0.5), tmp_path, "order.fixed=2", "model.enabled=false")
     assert doubts(digest_catalog(catalog, block=2)) == {
         "magnitude trend": "caution",
         "PSF leakage": "untested",

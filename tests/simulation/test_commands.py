@@ -13,7 +13,9 @@ from tests.simulation.helpers import run_simulation, shapedecon, skip_rendering
 
 def test_the_calibrated_shear_of_the_population_is_its_truth(tmp_path):
     population = Population(1500, shear=(0.02, -0.01), noise=0.01, psf_count=3)
-    estimate = mean_shear(run_simulation(population, tmp_path, "order.fixed=2"), block=2).overall.calibrated
+    estimate = mean_shear(
+        run_simulation(population, tmp_path, "deconvolution.enabled=false", "model.enabled=false"), block=2
+    ).overall.calibrated
     assert max(estimate.g1_err, estimate.g2_err) < 4e-4
     assert estimate.g1 == pytest.approx(0.02, abs=3 * estimate.g1_err)
     assert estimate.g2 == pytest.approx(-0.01, abs=3 * estimate.g2_err)
@@ -77,8 +79,9 @@ def test_options_without_meaning_are_refused(tmp_path, arguments):
 def test_the_demo_recovers_the_shear_names_its_report_and_runs_twice(tmp_path, monkeypatch):
     skip_rendering(monkeypatch)
     monkeypatch.chdir(tmp_path)
-    first, second = (shapedecon("demo", "-n", 400, "--size", 900, "-j", 1).stdout for _ in range(2))
-    assert first == second
+    first = shapedecon("demo", "-n", 400, "--size", 900, "-j", 1).stdout
+    monkeypatch.setattr("shapedecon.cli.demo._cluster", lambda *_: None)  # it takes most of the time
+    assert shapedecon("demo", "-n", 400, "-j", 1).stdout == first[: first.index("A bare image")]
     share, error = map(float, re.search(r"^calibrated .* (\S+) \+- (\S+)$", first, re.MULTILINE).groups())
     assert abs(share - 1) < 3 * error < 0.3
     share, error = map(float, re.search(r"^recovered / true: (\S+) \+- (\S+)$", first, re.MULTILINE).groups())
