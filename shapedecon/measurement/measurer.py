@@ -18,7 +18,13 @@ from shapedecon.measurement.calibration.learning import halves_of
 from shapedecon.measurement.calibration.peak import YY
 from shapedecon.measurement.calibration.peak_table import PEAK
 from shapedecon.measurement.calibration.shapes import ShapeEstimator
-from shapedecon.measurement.calibration.shears import band_fluxes, shear_table, store_shears, with_columns
+from shapedecon.measurement.calibration.shears import (
+    band_fluxes,
+    every_side,
+    shear_table,
+    store_shears,
+    with_columns,
+)
 from shapedecon.measurement.combination.stamps import coadded, mean_flux, on_references
 from shapedecon.measurement.deconvolution.order_choice import fit_options
 from shapedecon.measurement.deconvolution.store import empty_store
@@ -150,7 +156,8 @@ class Measurer:
         the `prior_records` of each object, or one for all.
         """
         stamps, psfs, shears = self.combined(Batch(stamps, psfs, shears))
-        objects, layout = stamps.objects, RowLayout(width_order, self._sides, self._bands)
+        sides = self._sides if shears is None else every_side(shears[:0]).shape[1]
+        objects, layout = stamps.objects, RowLayout(width_order, sides, self._bands)
         options = self._options._replace(
             calibrate=calibrate and self._options.calibrate and shears is None,
             deconvolve=deconvolve and self._options.deconvolve,

@@ -121,7 +121,8 @@ class Choices:
         return tuple(self.setup.get("combination", {}).get("bands", ()))
 
     def row_layout(self, order: int) -> RowLayout:
-        return RowLayout(order, self.config.calibration.sides, self.bands)
+        sets = 2 if self.config.detection.enabled else 1  # a detection has those of its bumps too
+        return RowLayout(order, sets * self.config.calibration.sides, self.bands)
 
     @property
     def weights(self) -> WeightOrigin:

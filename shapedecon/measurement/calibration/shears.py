@@ -20,9 +20,10 @@ from shapedecon.measurement.calibration.estimator import (
     WINDOW_FLUX,
     turn_sides,
 )
-from shapedecon.records import Floats, Table
+from shapedecon.records import Floats, Integers, Table
 
 _SUMS = ("CAL_E1", "CAL_E2", "CAL_R11", "CAL_R12", "CAL_R21", "CAL_R22", "CAL_WEIGHT")
+_BUMPS = "bumps"
 _QUANTITY_NAMES = {SNR: "SNR", SIZE: "SIZE", WINDOW_FLUX: "FLUX"}
 
 
@@ -46,16 +47,40 @@ def with_columns(shears: Table, columns: Mapping[str, Table]) -> Table:
     return shear_table(shears["sides"], {**{name: shears[name] for name in _columns_of(shears)}, **columns})
 
 
+def with_bumps(shears: Table, bumps: Integers, hosts: Integers) -> Table:
+    """Give each row a second set of sides, with the sums of e and R of its `bumps`, which come highest first.
+
+    Shear changes which peaks count as bumps, and that has no response. So a cut must not judge them by their
+    host. It takes the quantities of the highest.
+    """
+    sides = shears["sides"]
+    sums = np.full(sides.shape, np.nan)
+    sums[..., :QUANTITIES] = 0.0
+    np.add.at(sums[..., :WEIGHT], hosts, sides[bumps, :, :WEIGHT])
+    for side in range(sides.shape[1]):
+        seen = np.isfinite(sides[bumps, side, QUANTITIES])
+        rows, highest = np.unique(hosts[seen], return_index=True)
+        sums[rows, side, QUANTITIES:] = sides[bumps[seen][highest], side, QUANTITIES:]
+    return with_columns(shears, {_BUMPS: sums})
+
+
 def band_fluxes(shears: Table, bands: Sequence[str]) -> tuple[Floats, Floats]:
     """The fluxes and their errors, indexed [object, band]."""
     fluxes = _mean_of_sides(shears["sides"][..., QUANTITIES + 3 * FIRST_BAND :: 3])
     return fluxes, np.column_stack([shears[f"FLUXERR_{band}"] for band in bands])
 
 
+def every_side(shears: Table) -> Floats:
+    """A copy of each row's own, followed by those of its bumps if it was detected."""
+    return np.concatenate(
+        [shears[name] for name in ("sides", _BUMPS) if name in (shears.dtype.names or ())], 1
+    )
+
+
 def store_shears(shears: Table, jacobians: Floats | None, bands: Sequence[str], rows: Table) -> None:
     """`jacobians` turn the shears to the sky. A flagged row keeps only the fluxes of its bands."""
-    sides, flagged = shears["sides"].copy(), shears["CAL_FLAGS"] != 0
-    for name in _columns_of(shears):
+    sides, flagged, own = every_side(shears), shears["CAL_FLAGS"] != 0, shears["sides"].shape[1]
+    for name in set(_columns_of(shears)) - {_BUMPS}:
         # A coadd's corners may be masked where no epoch is.
         rows[name] = rows[name] & ~int(Warn.MASKED) | shears[name] if name == "WARNINGS" else shears[name]
     rows["CAL_EXPOSURES"][flagged] = 0
@@ -63,7 +88,7 @@ def store_shears(shears: Table, jacobians: Floats | None, bands: Sequence[str], 
         turn_sides(sides, np.array(jacobians, np.float64, order="C"))
     sides[flagged, :, : QUANTITIES + 3 * FIRST_BAND] = np.nan
     quantities = sides[..., QUANTITIES:].reshape(*sides.shape[:2], FIRST_BAND + len(bands), 3)
-    means = _mean_of_sides(quantities)
+    means = _mean_of_sides(quantities[:, :own])
     with np.errstate(all="ignore"):
         for name, values in zip(_SUMS, sides[..., :QUANTITIES].sum(axis=1).T, strict=True):
             rows[name] = values

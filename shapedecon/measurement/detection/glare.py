@@ -28,7 +28,7 @@ class Disc(NamedTuple):
 def may_be_saturated(
     pixels: Floats, x: Integers, y: Integers, sky: float, saturation: float
 ) -> NDArray[np.bool_]:
-    """A quick look at the sources near (x, y), over a sky of `sky` or more. It spares most from `glare_at`."""
+    """A quick look at sources near (x, y), over a sky of `sky` or more. It spares most from `glare_at`."""
     (ny, nx), steps = pixels.shape, np.arange(-_NEAR, _NEAR + 1)
     rows, columns = y[:, None, None] + steps[:, None], x[:, None, None] + steps
     near = pixels[rows.clip(0, ny - 1), columns.clip(0, nx - 1)].reshape(len(x), steps.size**2)

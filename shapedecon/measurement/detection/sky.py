@@ -55,7 +55,7 @@ def measure_boxes(pixels: Floats, weights: Floats | None, width: int) -> Boxes:
 
 @kernel
 def _bin_sums(pixels: Floats, weights: Floats, offset: float) -> Floats:
-    """Over each bin's finite pixels: their count, their sum and sum of squares above `offset`, and their weight."""
+    """Of the finite pixels in each bin: the count, the sum and squares above `offset`, and the weight."""
     ny, nx = pixels.shape
     sums, columns = np.empty((4, ny // BIN, nx // BIN)), np.empty((4, nx))
     for row in range(ny // BIN):

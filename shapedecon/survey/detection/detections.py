@@ -10,9 +10,9 @@ import numpy as np
 from shapedecon.config.inputs import InputConfig
 from shapedecon.inputs.cells import Box
 from shapedecon.inputs.stamps.neighbours import Ellipses, stamp_sides
-from shapedecon.measurement.calibration.estimator import QUANTITIES, WEIGHT
 from shapedecon.measurement.calibration.peak import FLUX
 from shapedecon.measurement.calibration.peak_table import PEAK
+from shapedecon.measurement.calibration.shears import with_bumps
 from shapedecon.measurement.detection.detector import Found
 from shapedecon.records import Floats, ImageStack, Integers, Objects, StampBatch, Table
 from shapedecon.shear_noise import patches_of
@@ -111,19 +111,14 @@ class Detections:
         The sums over all rows must not change. So where the host is flagged, or is not among these objects,
         its highest bump keeps a row.
         """
-        found, shears = self.found, self.shears.copy()
+        found, shears = self.found, self.shears
         hosts = self.places * (found["host"].max(initial=0) + 1) + found["host"]
         is_bump, is_usable = found["host"] != self.members, shears["CAL_FLAGS"] == 0
         usable = np.flatnonzero(is_usable)
         usable = usable[np.lexsort((-found["modes"][usable, FLUX], is_bump[usable], hosts[usable]))]
-        firsts = np.unique(hosts[usable], return_index=True)[1]
-        keepers, sides = usable[firsts], shears["sides"][usable]
-        shears["sides"][keepers, :, :WEIGHT] = np.add.reduceat(sides[..., :WEIGHT], firsts)
-        # Where a side of the row has no peak of its own, its highest bump gives it the quantities to cut on.
-        ranks = np.where(np.isfinite(sides[..., QUANTITIES]), np.arange(len(usable))[:, None], len(usable))
-        highest = np.minimum.reduceat(ranks, firsts)
-        row, side = np.nonzero(highest < len(usable))
-        shears["sides"][keepers[row], side, QUANTITIES:] = sides[highest[row, side], side, QUANTITIES:]
+        _, firsts, groups = np.unique(hosts[usable], return_index=True, return_inverse=True)
+        keepers = usable[firsts]
+        shears = with_bumps(shears, np.delete(usable, firsts), np.delete(keepers[groups], firsts))
         return replace(self, shears=shears).take(np.union1d(keepers, np.flatnonzero(~is_bump)))
 
     def peaks_by_patch(self) -> tuple[Table, Integers]:
