@@ -155,11 +155,13 @@ class Bench:
         )
         os.environ["SHAPEDECON_CACHE_DIR"] = str(self.folder / "cache")
         cold = self.run("stamps.fits")
-        helping, warm = self.best(lambda: timed("--help").cpu_seconds, partial(self.run, "stamps.fits"))
+        helping, warm = self.best(
+            lambda: timed("run", "--help").cpu_seconds, partial(self.run, "stamps.fits")
+        )
         times = (
             ("The first run, compiling,", cold, 90),
             ("A warm run of 100 stamps", warm, 3),
-            ("`--help`", helping, 0.3),
+            ("`run --help`", helping, 0.3),
         )
         for title, seconds, limit in times:
             self.notes.append(f"{title} takes {seconds:.2f} s; the limit is {limit}.")
