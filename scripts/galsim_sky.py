@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from shapedecon import load_config
 from shapedecon.measurement.measurer import Measurer
-from shapedecon.measurement.setup import choose_setup
 from shapedecon.records import ImageStack, Objects, PsfBatch, PsfImages, StampBatch
+from shapedecon.survey.planning.setup import choose_setup
 
 SIDE, PIXEL = 48, 0.2  # pixels; arcseconds
 MIDDLE = (SIDE - 1) / 2

@@ -24,13 +24,13 @@ from shapedecon.measurement.detection.detector import Detector
 from shapedecon.measurement.detection.plates import Plate
 from shapedecon.measurement.detection.probe import DETECTION_ORDER
 from shapedecon.measurement.measurer import Measurer
-from shapedecon.measurement.setup import choose_setup
 from shapedecon.pool import parallel_map
 from shapedecon.records import ImageStack, PsfBatch
 from shapedecon.shear_noise import patches_of
 from shapedecon.simulation.field import Field
 from shapedecon.simulation.population import Population
-from shapedecon.survey.resources import default_workers
+from shapedecon.survey.execution.resources import default_workers
+from shapedecon.survey.planning.setup import choose_setup
 
 FIRST_SEED = 7_000_000
 STAMP_NOISES, STAMPS_A_TILE = (0.02, 0.3, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0), 40_000

@@ -16,7 +16,7 @@ import model_sky
 import numpy as np
 from model_peers import richardson_lucy, wiener
 
-from shapedecon.report import plotting
+from shapedecon.analysis.report import plotting
 
 COUNT, SEED = 200, 40
 LINES = (

@@ -33,7 +33,7 @@ import shapedecon
 from shapedecon.config.tile import Tile
 from shapedecon.pool import parallel_map
 from shapedecon.simulation.field import Field
-from shapedecon.survey.resources import default_workers
+from shapedecon.survey.execution.resources import default_workers
 
 SHEAR = 0.02
 SHEAR_ALONE = ("deconvolution.enabled=false", "model.enabled=false")

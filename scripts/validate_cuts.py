@@ -26,11 +26,11 @@ import validate_combining
 import validate_fields
 
 import shapedecon
-from shapedecon.shear.estimators import CALIBRATED_TERMS
-from shapedecon.shear.selection import Request, Selection
-from shapedecon.shear.shares import shares_of
+from shapedecon.analysis.shear.estimators import CALIBRATED_TERMS
+from shapedecon.analysis.shear.selection import Request, Selection
+from shapedecon.analysis.shear.shares import shares_of
 from shapedecon.simulation.field import Field
-from shapedecon.survey.resources import default_workers
+from shapedecon.survey.execution.resources import default_workers
 
 SHEAR, LIMIT = 0.02, 0.005
 UNITS = 64  # independent parts of a block

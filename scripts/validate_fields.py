@@ -31,7 +31,7 @@ import shapedecon
 from shapedecon.outputs.plan import read_plan, write_plan
 from shapedecon.shear_noise import SHAPE_NOISE
 from shapedecon.simulation.field import PIXEL, Field
-from shapedecon.survey.resources import default_workers
+from shapedecon.survey.execution.resources import default_workers
 from shapedecon.survey.run import measure, tune
 
 SHEAR = 0.02

@@ -21,13 +21,13 @@ import treecorr
 from validate_fields import KEYS
 
 import shapedecon
-from shapedecon.shear.export import export_sources
-from shapedecon.shear.mean import LINEAR_RANGE
-from shapedecon.shear.selection import Request
+from shapedecon.analysis.shear.export import export_sources
+from shapedecon.analysis.shear.mean import LINEAR_RANGE
+from shapedecon.analysis.shear.selection import Request
 from shapedecon.simulation.field import MIDDLE, Field
 from shapedecon.simulation.files import write_simulation
 from shapedecon.simulation.recovery import true_profile
-from shapedecon.survey.resources import default_workers
+from shapedecon.survey.execution.resources import default_workers
 
 EDGES = np.geomspace(0.6, 4.8, 5)
 DEGREES = {"ra_units": "deg", "dec_units": "deg"}

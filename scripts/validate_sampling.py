@@ -12,8 +12,8 @@ import numpy as np
 
 from shapedecon import load_config
 from shapedecon.measurement.measurer import Measurer
-from shapedecon.measurement.setup import choose_setup
 from shapedecon.records import ImageStack, Objects, PsfBatch, PsfImages, StampBatch
+from shapedecon.survey.planning.setup import choose_setup
 
 SHEAR, SIDE, FINE = 0.02, 48, 3
 RADII = (1.5, 2.0, 3.0, 4.0)  # half-light, in pixels

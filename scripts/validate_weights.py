@@ -27,14 +27,15 @@ from shapedecon.measurement.calibration.estimator import E1, E2, R11, R22
 from shapedecon.measurement.calibration.learning import TermWeights
 from shapedecon.measurement.calibration.shapes import ShapeEstimator
 from shapedecon.measurement.measurer import Measurer
-from shapedecon.measurement.setup import Setup, choose_setup
+from shapedecon.measurement.setup import Setup
 from shapedecon.outputs.plan import read_plan
 from shapedecon.records import ImageStack, Objects, PsfBatch, PsfImages, StampBatch
 from shapedecon.simulation.files import write_simulation
 from shapedecon.simulation.population import Population
-from shapedecon.survey.resources import default_workers
+from shapedecon.survey.execution.resources import default_workers
+from shapedecon.survey.planning.setup import choose_setup
+from shapedecon.survey.planning.weight_tuning import FEWEST_GALAXIES
 from shapedecon.survey.run import tune
-from shapedecon.survey.weight_tuning import FEWEST_GALAXIES
 
 KEYS = ("deconvolution.enabled=false", "model.enabled=false")
 KINDS = {"fixed": ("calibration.weights=fixed",), "built-in": ("calibration.sample=0",), "learned": ()}

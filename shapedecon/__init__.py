@@ -11,14 +11,14 @@ from shapedecon.version import __version__
 
 if TYPE_CHECKING:
     from shapedecon.algebra.model import Shapelet
+    from shapedecon.analysis.report.row_model import galaxy_from_row, model_from_row
+    from shapedecon.analysis.shear.mean import mean_shear
     from shapedecon.config.loading import load_config
     from shapedecon.errors import ShapedeconError
     from shapedecon.flags import CalFlag, Flag, ModelFlag, Warn
-    from shapedecon.measurement.arrays import deconvolve
-    from shapedecon.measurement.psf_fit import fit_psf
     from shapedecon.outputs.catalog import read_catalog
-    from shapedecon.report.row_model import galaxy_from_row, model_from_row
-    from shapedecon.shear.mean import mean_shear
+    from shapedecon.psf.image import fit_psf
+    from shapedecon.survey.arrays import deconvolve
     from shapedecon.survey.run import run
 
 __all__ = [
@@ -46,12 +46,12 @@ _MODULES = {
     "ShapedeconError": "errors",
     "Shapelet": "algebra.model",
     "Warn": "flags",
-    "deconvolve": "measurement.arrays",
-    "fit_psf": "measurement.psf_fit",
-    "galaxy_from_row": "report.row_model",
+    "deconvolve": "survey.arrays",
+    "fit_psf": "psf.image",
+    "galaxy_from_row": "analysis.report.row_model",
     "load_config": "config.loading",
-    "mean_shear": "shear.mean",
-    "model_from_row": "report.row_model",
+    "mean_shear": "analysis.shear.mean",
+    "model_from_row": "analysis.report.row_model",
     "read_catalog": "outputs.catalog",
     "run": "survey.run",
 }

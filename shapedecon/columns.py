@@ -161,7 +161,7 @@ def catalog_dtype(
     fields: list[Any] = []
     for column in (c for c in catalog_columns(layout.bands) if version is None or c.since <= version):
         length = mode_count(layout.order) if column.name in COEFFICIENT_COLUMNS else column.length
-        shape = (layout.sides,) * column.by_side + (length,) * (length > 0)
+        shape = (layout.sides,) * column.by_side + (length,) * bool(length)
         fields.append((column.name, id_dtype if column.name == "ID" else column.dtype, shape))
     return np.dtype(fields)
 

@@ -7,8 +7,8 @@ import pytest
 from shapedecon.config.tile import Tile
 from shapedecon.errors import InputError
 from shapedecon.pool import WorkerLostError, parallel_map
-from shapedecon.survey import execution
-from shapedecon.survey.execution import Executor, Failures, TilesFailedError
+from shapedecon.survey.execution import executor as execution
+from shapedecon.survey.execution.executor import Executor, Failures, TilesFailedError
 
 
 def square_and_process(number):

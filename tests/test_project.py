@@ -19,8 +19,9 @@ LAYERS = {
     "inputs": {"algebra", "config", "fits", "jit"},
     "outputs": {"algebra", "config", "fits"},
     "measurement": {"algebra", "config", "jit"},
-    "survey": {"config", "fits", "inputs", "measurement", "outputs", "stars"},
-    "stars": {"algebra", "config", "fits", "inputs", "measurement", "outputs"},
+    "psf": {"algebra", "config", "fits", "inputs", "measurement", "outputs"},
+    "survey": {"algebra", "config", "fits", "inputs", "measurement", "outputs", "psf"},
+    "analysis": {"algebra", "config", "fits", "inputs", "measurement", "outputs", "psf", "survey"},
 }
 
 

@@ -10,7 +10,7 @@ from shapedecon.cli.options import workers_option
 from shapedecon.cli.simulate import folder_option
 
 if TYPE_CHECKING:
-    from shapedecon.report.lensing_page import Lensing
+    from shapedecon.analysis.report.lensing_page import Lensing
 
 _PSFS = 8
 _NOISE = 0.6  # a median S/N near 45, so that a few seconds give the shear to about 1%
@@ -42,10 +42,10 @@ def command(output: Path, count: int, side: int, workers: int | None) -> None:
 
 
 def _stamps(folder: Path, count: int, workers: int | None) -> None:
-    from shapedecon.report.lensing_page import Lensing
-    from shapedecon.shear.mean import mean_shear
-    from shapedecon.shear.output import against_truth
-    from shapedecon.shear.selection import Request
+    from shapedecon.analysis.report.lensing_page import Lensing
+    from shapedecon.analysis.shear.mean import mean_shear
+    from shapedecon.analysis.shear.output import against_truth
+    from shapedecon.analysis.shear.selection import Request
     from shapedecon.simulation.files import write_simulation
     from shapedecon.simulation.population import Population
     from shapedecon.survey.run import run
@@ -60,9 +60,9 @@ def _stamps(folder: Path, count: int, workers: int | None) -> None:
 
 
 def _cluster(folder: Path, side: int, workers: int | None) -> None:
+    from shapedecon.analysis.report.lensing_page import Lensing
+    from shapedecon.analysis.shear.selection import Request
     from shapedecon.config.loading import load_config
-    from shapedecon.report.lensing_page import Lensing
-    from shapedecon.shear.selection import Request
     from shapedecon.simulation.field import MIDDLE, Field
     from shapedecon.simulation.files import write_simulation
     from shapedecon.simulation.recovery import profile_against_truth
@@ -79,7 +79,7 @@ def _cluster(folder: Path, side: int, workers: int | None) -> None:
 
 
 def _show(title: str, table: str, catalog: Path, lensing: "Lensing") -> None:
-    from shapedecon.report.writing import write_report
+    from shapedecon.analysis.report.writing import write_report
 
     logger.info("drawing the report")
     verdict = write_report(catalog, report := catalog.with_name("report.html"), lensing)

@@ -48,8 +48,8 @@ def command(
 
     An image covers the object's stamp, and is drawn from the catalogue alone.
     """
+    from shapedecon.analysis.report.images import write_images
     from shapedecon.config.paths import stem
-    from shapedecon.report.images import write_images
 
     if math.isnan(blur):
         raise click.BadParameter("nan is not a number", param_hint="--blur")

@@ -44,10 +44,10 @@ def command(
         raise click.UsageError("--edges needs --by.")
     if output is None and len(catalogs) > 1:
         raise click.UsageError("Several catalogues need --output.")
+    from shapedecon.analysis.shear.export import export_sources
+    from shapedecon.analysis.shear.output import aligned
+    from shapedecon.analysis.shear.selection import Request
     from shapedecon.config.paths import stem
-    from shapedecon.shear.export import export_sources
-    from shapedecon.shear.output import aligned
-    from shapedecon.shear.selection import Request
 
     output = output or catalogs[0].parent / f"{stem(catalogs[0])}-sources.fits"
     exported = export_sources(catalogs, output, Request(**choice), by, edges, keep)

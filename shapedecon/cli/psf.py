@@ -61,7 +61,7 @@ def fit(
     format that `run` reads, give a model whose coefficients are polynomials in the position.
     """
     from shapedecon.config.loading import load_config
-    from shapedecon.stars.files import holds_stars, refuse_foreign_output
+    from shapedecon.psf.files import holds_stars, refuse_foreign_output
 
     keys = {"psf.order": order, "psf.oversampling": oversampling}
     config = load_config(
@@ -88,9 +88,9 @@ def _fit_images(path: Path, output: Path, config: "Config", workers: int | None)
     from shapedecon.cli.psf_summary import images_summary
     from shapedecon.outputs.atomic import refuse_overwriting
     from shapedecon.outputs.psf_file import write_psf
-    from shapedecon.stars.files import read_images
-    from shapedecon.stars.images import ImageModel, fit_images, models_of
-    from shapedecon.survey.resources import default_workers
+    from shapedecon.psf.files import read_images
+    from shapedecon.psf.images import ImageModel, fit_images, models_of
+    from shapedecon.survey.execution.resources import default_workers
 
     images, file = read_images(path, config)
     refuse_overwriting(output, [file])
@@ -111,7 +111,7 @@ def _fit_stars(path: Path, output: Path, config: "Config", options: dict[str, An
     from shapedecon.inputs.stamps.opening import open_stamps
     from shapedecon.outputs.atomic import refuse_overwriting
     from shapedecon.outputs.psf_file import write_psf
-    from shapedecon.stars.field import fit_field
+    from shapedecon.psf.stars.field import fit_field
 
     with open_stamps(path, config) as source:
         refuse_overwriting(output, source.files)

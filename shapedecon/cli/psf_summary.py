@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from shapedecon.analysis.shear.output import aligned
+from shapedecon.psf.images import ImageModel
+from shapedecon.psf.stars.residuals import census, residual_table
 from shapedecon.psf_field import PsfField
-from shapedecon.shear.output import aligned
-from shapedecon.stars.images import ImageModel
-from shapedecon.stars.residuals import census, residual_table
 
 _QUANTITIES = {
     "order": "{:.0f}",

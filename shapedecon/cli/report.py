@@ -45,10 +45,10 @@ def command(
         raise click.UsageError("--edges needs --around.")
     if smooth is not None and not smooth > 0:
         raise click.BadParameter("it must be above 0.", param_hint="'--smooth'")
+    from shapedecon.analysis.report.lensing_page import Lensing
+    from shapedecon.analysis.report.writing import write_report, write_strip
+    from shapedecon.analysis.shear.selection import Request
     from shapedecon.config.paths import stem
-    from shapedecon.report.lensing_page import Lensing
-    from shapedecon.report.writing import write_report, write_strip
-    from shapedecon.shear.selection import Request
 
     if identifier is None:
         output = output or catalog.parent / f"{stem(catalog)}.html"

@@ -90,11 +90,11 @@ def command(catalogs: tuple[Path, ...], plot: Path | None, wants_json: bool, **o
     for name, value in {"--edges": options["edges"], "--plot": plot}.items():
         if value is not None and options["by"] is None and options["around"] is None:
             raise click.UsageError(f"{name} needs --by or --around.")
-    from shapedecon.shear.mean import mean_shear
-    from shapedecon.shear.output import as_json, as_table
+    from shapedecon.analysis.shear.mean import mean_shear
+    from shapedecon.analysis.shear.output import as_json, as_table
 
     if plot is not None:
-        from shapedecon.report.writing import check_plot, write_plot
+        from shapedecon.analysis.report.writing import check_plot, write_plot
 
         check_plot(plot, [*catalogs, options["join"]])
     result = mean_shear(catalogs, **options)

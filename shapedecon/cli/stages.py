@@ -188,7 +188,7 @@ def _check_summary_path(path: Path | None, others: Sequence[Path | None]) -> Non
 def _write_summary(path: Path | None, exit_status: int, content: dict[str, Any]) -> None:
     if path is None:
         return
-    from shapedecon.survey.fingerprint import software
+    from shapedecon.survey.execution.fingerprint import software
 
     now = datetime.now().astimezone().isoformat(timespec="seconds")
     head = {"software": software(), "finished": now, "exit_status": exit_status}

@@ -19,7 +19,7 @@ from shapedecon.inputs.layers import Layers, find_layers, psf_name
 from shapedecon.inputs.recognition import describe_other
 from shapedecon.inputs.regions import Regions
 from shapedecon.inputs.stamps.background import MASKED_BELOW, mask_filled
-from shapedecon.inputs.surveys import is_resampled, pixel_origin, recognise_layout
+from shapedecon.inputs.surveys import is_resampled, recognise_layout
 from shapedecon.inputs.wcs import Wcs
 from shapedecon.inputs.zero_point import read_zero_point
 from shapedecon.records import Floats, ImageStack, Integers
@@ -42,7 +42,6 @@ class Exposure:
         self.shape = image.plane_shape  # ny, nx
         self.wcs = wcs  # also where the shears stay in the pixel frame
         self.sky_frame = wcs is not None and config.input.frame == "auto"
-        self.pixel_origin = pixel_origin(image)
         self.holds_sky = layers.layout.holds_sky  # as far as the layout tells
         self.is_resampled = is_resampled(image, files.fits)
         regions = config.input.exclude

@@ -133,15 +133,6 @@ def is_resampled(hdu: ImageHdu, fits: FitsFile) -> bool:
     )
 
 
-def pixel_origin(hdu: ImageHdu) -> tuple[int, int]:
-    """Rubin's XY0: the 0-based x and y of the image's first pixel on its parent, from the WCS `A`."""
-    header = hdu.header
-    if header.text("CTYPE1A") != "LINEAR":
-        return 0, 0
-    x, y = (round(header.number(f"CRVAL{i}A", 0) + 1 - header.number(f"CRPIX{i}A", 1)) for i in (1, 2))
-    return x, y
-
-
 def _bands(fits: FitsFile) -> set[str]:
     """The names BAND for which there is an image such as BAND_FLUX with a map or PSF such as BAND_RMS."""
     roles: dict[str, set[str]] = {}

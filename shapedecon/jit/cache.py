@@ -13,7 +13,7 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
-_KERNEL_FILES = ("jit/*.py", "algebra/*.py", "measurement/**/*.py", "inputs/stamps/*.py")
+_KERNEL_FILES = ("hashing.py", "jit/*.py", "algebra/*.py", "measurement/**/*.py", "inputs/stamps/*.py")
 
 
 def attach_cache(dispatcher: Any) -> None:

@@ -18,11 +18,18 @@ from shapedecon.measurement.deconvolution.convolver import Convolver, convolver_
 from shapedecon.measurement.deconvolution.galaxy import deconvolve
 from shapedecon.measurement.deconvolution.order_choice import FitOptions
 from shapedecon.measurement.deconvolution.store import Store
-from shapedecon.measurement.epochs import Epoch, EpochTable, NoiseOptions, epochs_of, no_psfs, offset_of
 from shapedecon.measurement.frame import psf_shape, sky_stokes
-from shapedecon.measurement.locate import Source, locate
 from shapedecon.measurement.model.galaxy import fit_model
 from shapedecon.measurement.model.tables import Tables
+from shapedecon.measurement.pixels.locate import Source, locate
+from shapedecon.measurement.tables.epochs import (
+    Epoch,
+    EpochTable,
+    NoiseOptions,
+    epochs_of,
+    no_psfs,
+    offset_of,
+)
 from shapedecon.records import Floats, Integers, Table
 
 _MASKED, _NOISE_ESTIMATED = int(Warn.MASKED), int(Warn.NOISE_ESTIMATED)

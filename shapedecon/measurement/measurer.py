@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shapedecon.algebra.indexing import from_square, mode_count
-from shapedecon.algebra.model import Shapelet
+from shapedecon.algebra.indexing import mode_count
 from shapedecon.columns import CATALOG_COLUMNS, COEFFICIENT_COLUMNS, RowLayout, blank_rows, catalog_dtype
 from shapedecon.config.schema import Config
 from shapedecon.flags import CalFlag, Flag
@@ -28,12 +27,12 @@ from shapedecon.measurement.calibration.shears import (
 from shapedecon.measurement.combination.stamps import coadded, mean_flux, on_references
 from shapedecon.measurement.deconvolution.order_choice import fit_options
 from shapedecon.measurement.deconvolution.store import empty_store
-from shapedecon.measurement.epoch_arrays import Tabled, epoch_table, noise_options
 from shapedecon.measurement.model.prior import EVIDENCE, Prior, prior_records
 from shapedecon.measurement.model.tables import NO_TABLES, model_tables
-from shapedecon.measurement.psf_arrays import psf_table
-from shapedecon.measurement.psf_table import Psf, load_psf
 from shapedecon.measurement.setup import Setup
+from shapedecon.measurement.tables.epoch_arrays import Tabled, epoch_table, noise_options
+from shapedecon.measurement.tables.psf_arrays import psf_table
+from shapedecon.measurement.tables.psf_table import Psf, load_psf
 from shapedecon.methods import METHODS
 from shapedecon.records import Floats, Integers, PsfBatch, StampBatch, Table
 
@@ -87,11 +86,6 @@ class Measurer:
             psfs.take(np.array([row])), self._setup.psf_order, self._setup.psf_scale_ratio
         )
         return load_psf(table, rows[0])
-
-    def psf_model(self, psfs: PsfBatch, row: int) -> Shapelet | None:
-        """The model that object `row` is deconvolved with."""
-        psf = self.psf_of(psfs, row)
-        return Shapelet(from_square(psf.square, len(psf.square) - 1), psf.beta) if psf.square.size else None
 
     def locate(self, stamps: StampBatch) -> tuple[Floats, Floats]:
         """The columns SNR and SIZE alone."""

@@ -8,20 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from shapedecon.columns import BAND_NAME
-from shapedecon.config.schema import Config
-from shapedecon.errors import InputError
 from shapedecon.limits import MAX_CORRELATION_LAG, MAX_PSF_ORDER
-from shapedecon.measurement import correlation as noise_correlation
-from shapedecon.measurement.calibration.choice import (
-    DETECTION_RATIO,
-    STAMP_RATIO,
-    choose_window,
-    order_despite_wings,
-)
-from shapedecon.measurement.calibration.learning import TermWeights, built_in_weights
-from shapedecon.measurement.noise_check import noise_warnings
-from shapedecon.measurement.psf_choice import choose_psf_model, model_only_warnings, sample_psfs
-from shapedecon.records import Floats, PsfBatch, StampBatch
+from shapedecon.measurement.calibration.learning import TermWeights
+from shapedecon.records import Floats
 
 Lags = tuple[tuple[float, ...], ...]  # the noise's covariance over its stated variance, centred; () if white
 
@@ -120,45 +109,3 @@ def _lags(rows: Sequence[Sequence[float]]) -> Lags:
     if lags.shape not in ((0,), (side, side)) or not np.isfinite(lags).all():
         raise ValueError("a noise correlation has the wrong size or is not finite")
     return tuple(map(tuple, lags.tolist()))
-
-
-def choose_setup(
-    samples: Sequence[tuple[StampBatch, PsfBatch]],
-    config: Config,
-    correlation: Floats | None = None,
-    *,
-    psf_from_stars: bool = False,
-    models_psf: bool = True,
-) -> Setup:
-    """`correlation` is the image that `noise.correlation` names, if it names one."""
-    psfs = sample_psfs([batch for _, batch in samples])
-    if not psfs and any(len(stamps) for stamps, _ in samples):
-        raise InputError(
-            "the PSF",
-            "none of the sampled objects has a usable one",
-            "A PSF needs finite values, a positive flux and a single peak. Check also PSF_ID and positions.",
-        )
-    order, ratio, warnings = choose_psf_model(psfs if models_psf else [], config)
-
-    covariance = np.empty((0, 0))
-    if correlation is not None:
-        covariance = noise_correlation.from_image(correlation)
-    elif config.noise.correlation == "measure":
-        covariance = noise_correlation.from_blank_sky((stamps for stamps, _ in samples), config.noise)
-
-    sides = np.concatenate([[], *(stamps.pixels.shapes.min(axis=1) for stamps, _ in samples)])
-    sigma, window_warnings = choose_window(
-        [psf for psf, _ in psfs],
-        sides[sides > 0],
-        config.calibration.sigma,
-        DETECTION_RATIO if config.detection.enabled else STAMP_RATIO,
-    )
-    if config.calibration.enabled:
-        warnings += window_warnings + model_only_warnings([batch for _, batch in samples], psf_from_stars)
-    warnings += noise_warnings((stamps for stamps, _ in samples), config.noise)
-    lags = tuple(tuple(float(f"{value:.6g}") for value in row) for row in covariance.round(9))
-    weights = None
-    if config.calibration.weights == "tuned":
-        highest = order_despite_wings([psf for psf, _ in psfs], sigma)
-        weights = built_in_weights(config.detection.enabled).up_to(highest)
-    return Setup(order, round(ratio, 4), sigma, lags, tuple(warnings), weights)

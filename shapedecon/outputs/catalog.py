@@ -200,3 +200,10 @@ def _decoded(table: Table) -> Table:
     if all(table.dtype[name].kind != "U" for name in names):
         return table
     return make_table({n: decode_text(table[n]) if table.dtype[n].kind == "U" else table[n] for n in names})
+
+
+def has_models(catalog: Catalog) -> bool:
+    """Whether its rows have the elliptical model. Those of the first two formats do not."""
+    bits = catalog.bits
+    disabled = bits["COUNT"][(bits["COLUMN"] == "MODEL_FLAGS") & (bits["NAME"] == "DISABLED")]
+    return catalog.config.model.enabled and disabled.tolist() == [0]

@@ -63,15 +63,21 @@ class Bin:
         "the model's prior: the median Sersic index",
         at_least=INDEX_RANGE[0],
         at_most=INDEX_RANGE[1],
+        since=3,
     )
-    model_spread: float = key(BUILT_IN_SPREAD, "the rms of the concentration", at_least=0.01, at_most=10)
+    model_spread: float = key(
+        BUILT_IN_SPREAD, "the rms of the concentration", at_least=0.01, at_most=10, since=3
+    )
     model_detail: tuple[float, ...] = key(
         BUILT_IN_DETAIL,
         "the share of each of the five levels of detail, from smooth to clumpy",
+        since=3,
         above=0,
         at_most=1,
     )
-    model_sample: int = key(0, "galaxies on which that prior was tuned; 0 for the built-in one", at_least=0)
+    model_sample: int = key(
+        0, "galaxies on which that prior was tuned; 0 for the built-in one", at_least=0, since=3
+    )
 
     @property
     def prior(self) -> tuple[float, float, tuple[float, ...]]:
@@ -265,8 +271,8 @@ def _planned_tile(entry: Any, unit: str, source: PathName) -> PlannedTile:
 def _bin(entry: Any, source: PathName) -> Bin:
     values = {}
     for declared in declared_keys(Bin):
-        if declared.name.startswith("model_") and declared.name not in entry:
-            continue  # as in a plan of format 1 or 2
+        if declared.metadata["since"] > 1 and declared.name not in entry:
+            continue
         value = _entry(entry, declared.name, str | int | float | list, source)
         try:
             values[declared.name] = declared.checked(value)

@@ -13,10 +13,10 @@ from shapedecon.outputs.atomic import atomic_output, output_target
 from shapedecon.outputs.own_hdus import extension_bytes
 from shapedecon.outputs.psf_file import write_psf
 from shapedecon.outputs.stamp_file import write_stamps
+from shapedecon.psf.images import fit_images, models_of
 from shapedecon.simulation.field import MIDDLE, PIXEL, Field
 from shapedecon.simulation.population import ZERO_POINT, Population
 from shapedecon.simulation.rings import Rings
-from shapedecon.stars.images import fit_images, models_of
 
 _CREATOR = "shapedecon simulate"
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shapedecon.algebra.model import Shapelet
-from shapedecon.measurement.psf_fit import fit_psf
+from shapedecon.psf.image import fit_psf
 from shapedecon.records import Floats
 
 _GRID = 256

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from shapedecon.analysis.shear.mean import mean_shear
+from shapedecon.analysis.shear.output import aligned, ring_lines
 from shapedecon.outputs.catalog import read_catalog
 from shapedecon.records import Table
-from shapedecon.shear.mean import mean_shear
-from shapedecon.shear.output import aligned, ring_lines
 from shapedecon.simulation.field import MIDDLE, Field
 
 

@@ -16,13 +16,13 @@ from shapedecon.config.loading import config_from_dict
 from shapedecon.flags import Warn
 from shapedecon.measurement.deconvolution.local_search import widest_gamma
 from shapedecon.measurement.measurer import Measurer
-from shapedecon.measurement.scale_bound import infer_alpha_max
-from shapedecon.measurement.setup import choose_setup
 from shapedecon.pool import WorkerLostError, as_completed
 from shapedecon.records import Floats, PsfBatch, StampBatch, Table
 from shapedecon.simulation.kernels import KERNELS
 from shapedecon.simulation.rings import RING_ORDER, Rings
 from shapedecon.simulation.testbed_design import VARIANTS, Preset, Setting, Variant, settings_of
+from shapedecon.survey.planning.scale_bound import infer_alpha_max
+from shapedecon.survey.planning.setup import choose_setup
 
 _NEAR = 0.25
 _HIGHEST_ORDER = max(kernel.order for kernel in KERNELS.values())

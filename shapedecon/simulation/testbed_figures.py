@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from shapedecon.algebra.convolution import convolution_tensor
 from shapedecon.algebra.model import Shapelet
+from shapedecon.analysis.report import plotting
 from shapedecon.records import Floats, Table
-from shapedecon.report import plotting
 from shapedecon.simulation.kernels import KERNELS, kernel_model
 from shapedecon.simulation.rings import RING_SHEAR, Rings, round_ring
 from shapedecon.simulation.testbed import ESTIMATORS, average, pooled_distance, select

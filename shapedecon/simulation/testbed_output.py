@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from shapedecon.analysis.report.plotting import png_bytes
+from shapedecon.analysis.shear.output import aligned
 from shapedecon.outputs.atomic import atomic_output, output_error
 from shapedecon.outputs.table_writer import Card, write_primary, write_table
 from shapedecon.records import Table
-from shapedecon.report.plotting import png_bytes
-from shapedecon.shear.output import aligned
 from shapedecon.simulation.rings import RING_SHEAR
 from shapedecon.simulation.testbed import COLUMNS, ESTIMATORS, average, select
 from shapedecon.simulation.testbed_design import LEVELS, VARIANTS

@@ -1,1 +1,1 @@
-"""From input files to a catalogue: bins, the order iteration, chunks and workers."""
+"""From input files to a catalogue."""

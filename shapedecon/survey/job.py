@@ -14,22 +14,22 @@ from shapedecon.outputs.atomic import refuse_overwriting
 from shapedecon.outputs.catalog_layout import FileState, Piece, Provenance
 from shapedecon.outputs.plan import Choices, Plan, PlannedTile
 from shapedecon.records import Table
-from shapedecon.survey.assembly import assemble
-from shapedecon.survey.census import Candidates, TileFacts, take_census
-from shapedecon.survey.chunk_maker import ChunkMaker
-from shapedecon.survey.chunks import Chunk, ChunkFolder
 from shapedecon.survey.detection.image import Overview
 from shapedecon.survey.detection.memory import CellMemory
 from shapedecon.survey.detection.reading import OverviewTaker
-from shapedecon.survey.detection.sample import tiles_to_sample
-from shapedecon.survey.execution import Executor, Failures
-from shapedecon.survey.fingerprint import software
-from shapedecon.survey.freshness import fingerprint, named_files, plan_digest
-from shapedecon.survey.measuring import Progress, measure_pieces
+from shapedecon.survey.execution.assembly import assemble
+from shapedecon.survey.execution.chunk_maker import ChunkMaker
+from shapedecon.survey.execution.chunks import Chunk, ChunkFolder
+from shapedecon.survey.execution.executor import Executor, Failures
+from shapedecon.survey.execution.fingerprint import software
+from shapedecon.survey.execution.freshness import fingerprint, named_files, plan_digest
+from shapedecon.survey.execution.measuring import Progress, measure_pieces
 from shapedecon.survey.notes import joined_notes, log_notes, opening_notes
-from shapedecon.survey.setup_tuning import check_exposures
+from shapedecon.survey.planning.cell_sample import tiles_to_sample
+from shapedecon.survey.planning.census import Candidates, TileFacts, take_census
+from shapedecon.survey.planning.setup_tuning import check_exposures
+from shapedecon.survey.planning.tuning import make_choices
 from shapedecon.survey.tiles import Share
-from shapedecon.survey.tuning import make_choices
 
 logger = logging.getLogger(__name__)
 

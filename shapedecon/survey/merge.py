@@ -25,11 +25,11 @@ from shapedecon.outputs.catalog import (
 from shapedecon.outputs.catalog_layout import Piece, Provenance
 from shapedecon.outputs.plan import Plan, read_plan
 from shapedecon.records import Table
-from shapedecon.survey.assembly import assemble
-from shapedecon.survey.chunks import id_width, stored_dtype
-from shapedecon.survey.claim import claimed
-from shapedecon.survey.execution import some_names
-from shapedecon.survey.freshness import current_catalog, fingerprint, plan_digest, planned_files
+from shapedecon.survey.execution.assembly import assemble
+from shapedecon.survey.execution.chunks import id_width, stored_dtype
+from shapedecon.survey.execution.claim import claimed
+from shapedecon.survey.execution.executor import some_names
+from shapedecon.survey.execution.freshness import current_catalog, fingerprint, plan_digest, planned_files
 from shapedecon.survey.notes import log_notes, opening_notes
 from shapedecon.survey.summary import RunSummary, summarise_catalog
 from shapedecon.survey.tiles import merge_order

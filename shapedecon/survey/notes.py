@@ -13,7 +13,7 @@ from shapedecon.outputs.catalog_writer import Tally
 from shapedecon.outputs.plan import OUTCOMES, Choices
 from shapedecon.outputs.table_writer import decode_text
 from shapedecon.records import Table
-from shapedecon.survey.execution import some_names
+from shapedecon.survey.execution.executor import some_names
 
 logger = logging.getLogger(__name__)
 

@@ -16,10 +16,10 @@ from shapedecon.config.tile import Tile
 from shapedecon.errors import InputError
 from shapedecon.outputs.catalog import is_catalog, read_catalog
 from shapedecon.outputs.plan import is_plan, read_plan, write_plan
-from shapedecon.survey.chunks import ChunkFolder
-from shapedecon.survey.claim import claimed
-from shapedecon.survey.execution import executor_for
-from shapedecon.survey.freshness import (
+from shapedecon.survey.execution.chunks import ChunkFolder
+from shapedecon.survey.execution.claim import claimed
+from shapedecon.survey.execution.executor import executor_for
+from shapedecon.survey.execution.freshness import (
     current_catalog,
     current_plan,
     named_files,

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
-from shapedecon.outputs.catalog import Catalog
+from shapedecon.outputs.catalog import Catalog, has_models
 from shapedecon.outputs.catalog_layout import Note, Piece
 from shapedecon.outputs.plan import Bin, Plan, WeightOrigin
 from shapedecon.shear_noise import ShearNoise
@@ -143,7 +143,7 @@ def summarise_catalog(catalog: Catalog, status: Status, seconds: float, resumed:
         sum(piece.stop - piece.start for piece in catalog.provenance.pieces if piece.found is not None),
         *catalog.provenance.choices.weights,
         catalog.shear_noise,
-        None if bits["MODEL_FLAGS"]["DISABLED"] else int(table["MODELLED"].sum()),
+        int(table["MODELLED"].sum()) if has_models(catalog) else None,
         sum(len(piece.tile.exposures) for piece in catalog.provenance.pieces),
     )
 

@@ -6,8 +6,8 @@ from scipy.signal import fftconvolve
 
 from shapedecon import Shapelet, load_config
 from shapedecon.measurement.measurer import Measurer
-from shapedecon.measurement.setup import choose_setup
 from shapedecon.records import ImageStack, Objects, PsfBatch, PsfImages, StampBatch
+from shapedecon.survey.planning.setup import choose_setup
 from tests.algebra.helpers import evaluate, lopsided, modes
 
 PSF = lopsided(np.random.default_rng(11), 4, 2.0, 0.04)

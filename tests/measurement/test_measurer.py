@@ -6,8 +6,9 @@ import pytest
 
 from shapedecon import CalFlag, Flag, Warn, deconvolve
 from shapedecon.measurement.measurer import Measurer
-from shapedecon.measurement.setup import Setup, choose_setup
+from shapedecon.measurement.setup import Setup
 from shapedecon.records import ImageStack, Objects, StampBatch
+from shapedecon.survey.planning.setup import choose_setup
 from tests.measurement.helpers import MOFFAT, batch, correlated_noise, draw, measure, psf_images, settings
 
 IMAGE = draw(galsim.Convolve(galsim.Exponential(half_light_radius=2.5).shear(g1=0.2), MOFFAT), (0.3, 0.4))

@@ -22,4 +22,4 @@ def run_simulation(simulation, folder, *overrides):
 
 def skip_rendering(monkeypatch):
     """Rendering takes most of a report's time; tests of its words can leave that to the others."""
-    monkeypatch.setattr("shapedecon.report.markup.png_bytes", lambda figure: b"")
+    monkeypatch.setattr("shapedecon.analysis.report.markup.png_bytes", lambda figure: b"")

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+from shapedecon.analysis.shear.mean import mean_shear
 from shapedecon.outputs.catalog import read_catalog
-from shapedecon.shear.mean import mean_shear
 from shapedecon.simulation.population import Population
 from tests.simulation.helpers import run_simulation, shapedecon, skip_rendering
 

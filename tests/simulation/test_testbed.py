@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 
 from shapedecon import Shapelet, deconvolve
-from shapedecon.report.plotting import png_bytes
+from shapedecon.analysis.report.plotting import png_bytes
 from shapedecon.simulation.kernels import KERNELS, kernel_model
 from shapedecon.simulation.rings import Rings, round_ring
 from shapedecon.simulation.testbed import pooled_distance, run_setting, select

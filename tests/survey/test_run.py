@@ -17,7 +17,7 @@ from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile
 from shapedecon.flags import Flag
 from shapedecon.outputs.catalog import iter_rows, read_catalog
-from shapedecon.survey import fingerprint, freshness
+from shapedecon.survey.execution import fingerprint, freshness
 from shapedecon.survey.run import run
 from tests.inputs.samples import blob, image_file
 from tests.survey.helpers import (

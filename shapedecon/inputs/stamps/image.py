@@ -50,7 +50,7 @@ class ImageStamps(StampReader):
         first = self._exposures[0]
         self.parent_chips = [exposure.layers.chip for exposure in self._exposures]
         self.wcs = [exposure.wcs for exposure in self._exposures if exposure.wcs]
-        self.pixel_origin, self.holds_sky = first.pixel_origin, first.holds_sky
+        self.holds_sky = first.holds_sky
         self.is_resampled = first.is_resampled
         self.details |= first.details
         self._read_catalog()

@@ -33,7 +33,7 @@ class PlacedStamps(StampReader):
     def _open(self) -> None:
         exposure = self._exposure
         self.parent_chips, self.wcs = [exposure.layers.chip], [exposure.wcs] if exposure.wcs else []
-        self.pixel_origin, self.is_resampled = exposure.pixel_origin, exposure.is_resampled
+        self.is_resampled = exposure.is_resampled
 
     def __len__(self) -> int:
         return len(self._places)

@@ -51,7 +51,6 @@ class StampReader(ABC):
     wcs: Sequence[Wcs] = ()  # of each of those CCDs
     has_jacobians = False  # from the file itself, without a WCS
     has_positions = False  # on the parent image
-    pixel_origin = (0, 0)  # x and y of that image's first pixel, if it is itself a part of a larger one
     holds_sky = False  # whose level the file does not state
     is_resampled = False
     correlation_file: Path | None = None  # the noise correlation function that the input names

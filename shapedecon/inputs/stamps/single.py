@@ -11,7 +11,7 @@ from shapedecon.inputs.astrometry import header_wcs, refuse_mixed_frames
 from shapedecon.inputs.layers import LAYER_KEYS, find_layers, psf_name
 from shapedecon.inputs.stamps.neighbours import mask_segments
 from shapedecon.inputs.stamps.reader import Pixels, StampReader, check_stamp_side
-from shapedecon.inputs.surveys import is_resampled, pixel_origin
+from shapedecon.inputs.surveys import is_resampled
 from shapedecon.inputs.tables.objects import MISSING_MAGNITUDE
 from shapedecon.inputs.wcs import has_wcs
 from shapedecon.records import Floats, ImageStack, Integers, Objects, Table
@@ -43,7 +43,7 @@ class SingleStamps(StampReader):
         # A survey's image is its own parent, whose pixels the PSF that comes with it refers to.
         self._is_parent = bool(first.layout.name) and len(self) == 1 and not self.has_positions
         if self._is_parent:
-            self.has_positions, self.pixel_origin = True, pixel_origin(first.image)
+            self.has_positions = True
             self.parent_chips = [first.chip]
         self.holds_sky, self.is_resampled = first.layout.holds_sky, is_resampled(first.image, self.fits)
         with_wcs = [has_wcs(header) for header in headers]

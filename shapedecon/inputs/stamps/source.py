@@ -24,7 +24,7 @@ class StampSource:
         self.reader, self.config, self.kind = reader, reader.config, reader.kind
         self.path, self.files, self.details = reader.path, reader.files.paths, reader.details
         self.parent_chips, self.chip_count = reader.parent_chips, len(reader.parent_chips)
-        self.pixel_origin, self.correlation_file = reader.pixel_origin, reader.correlation_file
+        self.correlation_file = reader.correlation_file
         self.id_dtype, self.ids, self.chips = reader.id_dtype, reader.ids, reader.chips
         self.pixel_counts, self.sample, self.close = reader.pixel_counts, reader.sample, reader.close
         keys = self.config.input

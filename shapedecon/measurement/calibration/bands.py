@@ -12,7 +12,7 @@ from shapedecon.measurement.calibration.blend import Sight, blended_modes, blend
 from shapedecon.measurement.calibration.estimator import MEASURED, RESPONSIVE, BandModes
 from shapedecon.measurement.calibration.noise import AddedNoise, with_noise
 from shapedecon.measurement.calibration.window import MAX_LOSS
-from shapedecon.measurement.epochs import shows_window
+from shapedecon.measurement.tables.epochs import shows_window
 from shapedecon.records import Floats, Table
 
 _LIT = 0.8  # the light falls off within the window, so a mask in its outskirts hides little flux

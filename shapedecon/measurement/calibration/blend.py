@@ -14,10 +14,10 @@ from shapedecon.jit import kernel
 from shapedecon.measurement.calibration.modes import ORDER, filtered_modes, turned
 from shapedecon.measurement.calibration.noise import AddedNoise, draw_noise, mix
 from shapedecon.measurement.calibration.window import Window
-from shapedecon.measurement.epochs import Placement, pixel_at
 from shapedecon.measurement.fourier import transform
-from shapedecon.measurement.psf_table import PsfImage
-from shapedecon.measurement.stamp import Stamp
+from shapedecon.measurement.pixels.stamp import Stamp
+from shapedecon.measurement.tables.epochs import Placement, pixel_at
+from shapedecon.measurement.tables.psf_table import PsfImage
 from shapedecon.records import Floats
 
 ROOT_PI = math.sqrt(math.pi)  # times a window's scale, it turns a star's mode (0, 0) into its flux

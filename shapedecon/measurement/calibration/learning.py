@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shapedecon.algebra.polar import Complexes
+from shapedecon.hashing import GOLDEN
 from shapedecon.jit.blas import one_blas_thread
 from shapedecon.measurement.calibration.linearity import bend_cost
 from shapedecon.measurement.calibration.peak_table import HALVES
@@ -28,7 +29,7 @@ _QUIET, _STRAIGHT = 0.003, 3e-4  # the prices of a noisy response, and of a gala
 # Towards the weights that learning starts from. It decides what few galaxies speak for, and is weaker for
 # small terms, which need large weights.
 _PULL, _WEAKEST_PULL = 3.0, 0.01
-_RUN_BITS, _GOLDEN = np.uint64(8), np.uint64(0x9E3779B97F4A7C15)  # the golden ratio deals the runs evenly
+_RUN_BITS = np.uint64(8)
 _DIGITS = 6
 _LARGEST = 1e6
 
@@ -79,7 +80,7 @@ FIXED_WEIGHTS = TermWeights((((1.0,),),))
 
 def halves_of(ids: NDArray[np.uint64]) -> Integers:
     """Runs of IDs stay together: they are often neighbours, or a simulation's twins, and not independent."""
-    return ((ids >> _RUN_BITS) * _GOLDEN >> np.uint64(63)).astype(np.int64)
+    return ((ids >> _RUN_BITS) * GOLDEN >> np.uint64(63)).astype(np.int64)
 
 
 @cache

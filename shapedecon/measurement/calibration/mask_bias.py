@@ -16,8 +16,8 @@ from shapedecon.measurement.calibration.terms import HIGHEST_ORDER, ORDERS, QUAD
 from shapedecon.measurement.calibration.window import Window
 from shapedecon.measurement.fourier import transform
 from shapedecon.measurement.frame import Frame
-from shapedecon.measurement.inpainting import Filler, fill
-from shapedecon.measurement.psf_table import PsfImage
+from shapedecon.measurement.pixels.inpainting import Filler, fill
+from shapedecon.measurement.tables.psf_table import PsfImage
 from shapedecon.records import Floats, Integers
 
 # Gaussian sigmas in window scales, and the errors of their modes, over the flux, at which galaxies with

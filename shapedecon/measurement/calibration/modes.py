@@ -50,11 +50,12 @@ def turned(modes: Floats, turn: tuple[float, float, float, float]) -> Floats:
     The map mixes the two raising operators, so each order's matrix follows from that of the order below.
     """
     result, block = np.zeros(modes.shape), np.zeros(modes.shape)  # the block is indexed [old n2, new n2]
+    xx, xy, yx, yy = turn
     result[0, 0], block[0, 0] = modes[0, 0], 1.0
     for n in range(1, ORDER + 1):
         for old in range(n, -1, -1):
             below = min(old, n - 1)
-            to_x, to_y = (turn[1], turn[3]) if old == n else (turn[0], turn[2])
+            to_x, to_y = (xy, yy) if old == n else (xx, yx)
             to_x, to_y = to_x / _ROOTS[n if old == n else n - old], to_y / _ROOTS[n if old == n else n - old]
             for new in range(n, -1, -1):
                 raised = to_x * _ROOTS[n - new] * block[below, new]

@@ -5,17 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shapedecon.hashing import GOLDEN, split_mix
 from shapedecon.jit import kernel
 from shapedecon.measurement.calibration.modes import filtered_modes
 from shapedecon.measurement.calibration.window import Window
 from shapedecon.measurement.fourier import HALF_BOX, NODES, transform
 from shapedecon.measurement.frame import Frame
-from shapedecon.measurement.inpainting import fill
-from shapedecon.measurement.stamp import UNIFORM, Stamp
+from shapedecon.measurement.pixels.inpainting import fill
+from shapedecon.measurement.pixels.stamp import UNIFORM, Stamp
 from shapedecon.records import Floats
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _QUARTERS = np.uint64(0x0000FFFF0000FFFF)
 
 
@@ -26,19 +25,13 @@ class AddedNoise(NamedTuple):
     removed: Floats  # from the responsive ones
 
 
-@kernel
-def mix(key: np.uint64, counter: np.uint64) -> np.uint64:
-    """Output number `counter` of the SplitMix64 generator (Steele, Lea and Flood 2014) seeded with `key`."""
-    state = key + (counter + np.uint64(1)) * _GOLDEN
-    state = (state ^ state >> np.uint64(30)) * _MIX_1
-    state = (state ^ state >> np.uint64(27)) * _MIX_2
-    return state ^ state >> np.uint64(31)
+mix = kernel(split_mix)
 
 
 @kernel
 def skipped(key: np.uint64, count: np.uint64) -> np.uint64:
     """The key whose outputs are those of `key` from number `count` on."""
-    return key + count * _GOLDEN
+    return key + count * GOLDEN
 
 
 @kernel

@@ -10,7 +10,7 @@ from shapedecon.jit import kernel
 from shapedecon.measurement.calibration.terms import ORDERS
 from shapedecon.measurement.fourier import HALF_BOX, NODES, STEP, WAVENUMBERS, transform
 from shapedecon.measurement.frame import Frame
-from shapedecon.measurement.psf_table import PsfImage
+from shapedecon.measurement.tables.psf_table import PsfImage
 from shapedecon.records import Floats
 
 # The share of the window that may lie at frequencies which the PSF or the pixels do not pass.

@@ -17,7 +17,7 @@ import numpy as np
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
 from shapedecon.measurement.combination.spectra import Grid, image_of, spectrum_on
-from shapedecon.measurement.epochs import (
+from shapedecon.measurement.tables.epochs import (
     Epoch,
     EpochTable,
     NoiseOptions,

@@ -6,8 +6,8 @@ import numpy as np
 
 from shapedecon.jit.blas import one_blas_thread
 from shapedecon.measurement.combination.coadd import Coadds, coadd_batch
-from shapedecon.measurement.epoch_arrays import Tabled
-from shapedecon.measurement.epochs import NoiseOptions
+from shapedecon.measurement.tables.epoch_arrays import Tabled
+from shapedecon.measurement.tables.epochs import NoiseOptions
 from shapedecon.records import Floats, ImageStack, Objects, PsfBatch, PsfImages, StampBatch
 
 _COLOUR_SPREAD, _FAINTEST_BAND = 0.5, 0.02  # of a band's flux over the mean, where the noise hides it

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from shapedecon.algebra.basis import mode_index, modes_up_to, pack, pixel_basis
+from shapedecon.algebra.linalg import factorise, invert_upper, orthonormalise, rank
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, load, store
 from shapedecon.jit.matrices import dot, overlaps, product, transposed, whole_lanes
@@ -14,9 +15,8 @@ from shapedecon.measurement.deconvolution.normal import (
     project,
     term_starts,
 )
-from shapedecon.measurement.drawn import Disc, Series, patch_around, weighted_pixels
-from shapedecon.measurement.linalg import factorise, invert_upper, orthonormalise, rank
-from shapedecon.measurement.stamp import CORRELATED, UNIFORM, Stamp
+from shapedecon.measurement.pixels.drawn import Disc, Series, patch_around, weighted_pixels
+from shapedecon.measurement.pixels.stamp import CORRELATED, UNIFORM, Stamp
 from shapedecon.records import Floats
 
 _INDEPENDENT = 1e-6  # less than this share of a sampled mode's length adds nothing to the lower ones

@@ -7,6 +7,7 @@ import numpy as np
 
 from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.convolution import convolved_modes
+from shapedecon.algebra.linalg import invert_upper, orthonormalise, rank
 from shapedecon.algebra.moments import moment_matrix, named
 from shapedecon.flags import Flag, Warn
 from shapedecon.jit import kernel
@@ -32,9 +33,8 @@ from shapedecon.measurement.deconvolution.shape import is_physical, write_moment
 from shapedecon.measurement.deconvolution.significance import check_orders
 from shapedecon.measurement.deconvolution.solve import Model, chi2_at, chi2_limit
 from shapedecon.measurement.frame import Frame
-from shapedecon.measurement.linalg import invert_upper, orthonormalise, rank
-from shapedecon.measurement.locate import Source
-from shapedecon.measurement.stamp import Stamp
+from shapedecon.measurement.pixels.locate import Source
+from shapedecon.measurement.pixels.stamp import Stamp
 from shapedecon.records import Floats
 
 _CENTROID, _SINGULAR = int(Flag.CENTROID), int(Flag.SINGULAR)

@@ -10,7 +10,7 @@ from shapedecon.algebra.basis import mode_index, modes_up_to
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, load, store
 from shapedecon.jit.matrices import empty_matrix, multiply, product, transposed, whole_lanes
-from shapedecon.measurement.drawn import Pixels, Series, add_drawn, sum_along_y
+from shapedecon.measurement.pixels.drawn import Pixels, Series, add_drawn, sum_along_y
 from shapedecon.records import Floats, Integers
 
 

@@ -13,7 +13,7 @@ from shapedecon.measurement.deconvolution.local_search import local_scale
 from shapedecon.measurement.deconvolution.polish import Optimum
 from shapedecon.measurement.deconvolution.scan import minimise, start_scan
 from shapedecon.measurement.deconvolution.solve import Model, Solution, chi2_at, chi2_limit, solve
-from shapedecon.measurement.stamp import Stamp
+from shapedecon.measurement.pixels.stamp import Stamp
 from shapedecon.methods import METHODS
 
 

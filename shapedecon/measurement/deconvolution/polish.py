@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from shapedecon.algebra.basis import modes_up_to
+from shapedecon.algebra.linalg import back_substitute, factorise, invert_upper
 from shapedecon.algebra.operators import DILATION, SHIFT_X, SHIFT_Y, variations
 from shapedecon.jit import kernel
 from shapedecon.jit.matrices import dot, overlaps, product, transposed
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.grid import LOWEST_NODE, alpha_at, gamma_at, position_of
 from shapedecon.measurement.deconvolution.solve import Model, Solution, chi2_at, chi2_resolution, solve
-from shapedecon.measurement.linalg import back_substitute, factorise, invert_upper
-from shapedecon.measurement.stamp import Stamp
+from shapedecon.measurement.pixels.stamp import Stamp
 from shapedecon.records import Floats
 
 _LONGEST_STEP = 0.25  # in units of alpha

@@ -11,7 +11,7 @@ from shapedecon.measurement.deconvolution.decomposition import decomposition_chi
 from shapedecon.measurement.deconvolution.grid import LOWEST_NODE, gamma_at
 from shapedecon.measurement.deconvolution.solve import Model, chi2_resolution, solve
 from shapedecon.measurement.deconvolution.spectral import Spectrum, matched_spectrum, spectral_projections
-from shapedecon.measurement.stamp import Stamp
+from shapedecon.measurement.pixels.stamp import Stamp
 from shapedecon.records import Floats
 
 _SECOND_NODE, _COARSE_STEP = 22, 13  # gamma grows by 10% to 30% a step

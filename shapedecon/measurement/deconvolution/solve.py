@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shapedecon.algebra.basis import modes_up_to, pixel_basis
+from shapedecon.algebra.linalg import factorise
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, at_least, fma, load, spread, store
 from shapedecon.jit.matrices import combine, product, transposed
@@ -13,9 +14,8 @@ from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.grid import gamma_at
 from shapedecon.measurement.deconvolution.normal import add_pixels, project, separable_normal
 from shapedecon.measurement.deconvolution.templates import templates_at
-from shapedecon.measurement.drawn import Disc, Series, hidden_pixels, patch_around, weighted_pixels
-from shapedecon.measurement.linalg import factorise
-from shapedecon.measurement.stamp import FEW_MASKED, UNIFORM, Stamp
+from shapedecon.measurement.pixels.drawn import Disc, Series, hidden_pixels, patch_around, weighted_pixels
+from shapedecon.measurement.pixels.stamp import FEW_MASKED, UNIFORM, Stamp
 from shapedecon.records import Floats
 
 # The basis counts as orthonormal if chi-squared errs by less. So do the coefficients, in their own errors.

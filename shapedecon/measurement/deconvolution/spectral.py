@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shapedecon.algebra.basis import modes_up_to, pack, pixel_basis
+from shapedecon.algebra.linalg import factorise, invert_upper
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, load, store
 from shapedecon.jit.matrices import combine, product, transposed
@@ -19,7 +20,6 @@ from shapedecon.measurement.deconvolution.normal import normal_by_axis, project
 from shapedecon.measurement.deconvolution.store import SPECTRAL_LEVELS, claim
 from shapedecon.measurement.fourier import HALF_BOX, NODES, STEP, transform
 from shapedecon.measurement.frame import PIXEL_FRAME
-from shapedecon.measurement.linalg import factorise, invert_upper
 from shapedecon.records import Floats
 
 _SIDE, _LAST = 2 * NODES, 2 * NODES - 1  # index i of the grid holds k, and index _LAST - i holds -k

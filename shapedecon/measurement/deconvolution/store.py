@@ -17,6 +17,8 @@ from shapedecon.records import Floats, Integers
 # The kinds of entries: one for each level of the spectral grid, and the templates.
 SPECTRAL_LEVELS = TEMPLATES = 20
 _POOL_SIZE = 12_000_000  # numbers; only the part in use takes memory
+_SERIAL, _START, _FREE = 0, 1, 1  # places in an entry, and in the state
+_SCALE, _SIZE, _COEFFS = range(3)  # in the owner
 
 
 class Store(NamedTuple):
@@ -28,7 +30,7 @@ class Store(NamedTuple):
 
 def empty_store() -> Store:
     entries = np.zeros((TEMPLATES + 1, MAX_GALAXY_ORDER + 3, HIGHEST_NODE + 1, 2), np.int64)
-    pool, owner = np.empty(_POOL_SIZE), np.zeros(2 + (MAX_PSF_ORDER + 1) ** 2)
+    pool, owner = np.empty(_POOL_SIZE), np.zeros(_COEFFS + (MAX_PSF_ORDER + 1) ** 2)
     return Store(pool[-(pool.ctypes.data // 8) % LANES :], entries, np.array([1, 0]), owner)
 
 
@@ -36,24 +38,24 @@ def empty_store() -> Store:
 def assign(store: Store, psf: Floats, beta: float) -> None:
     """Forget everything, unless this is the PSF that the store already serves."""
     coeffs, owner = psf.reshape(psf.size), store.owner
-    same = owner[0] == beta and owner[1] == psf.size
-    owner[0], owner[1] = beta, psf.size
+    same = owner[_SCALE] == beta and owner[_SIZE] == psf.size
+    owner[_SCALE], owner[_SIZE] = beta, psf.size
     for i in range(coeffs.size):
-        same &= owner[2 + i] == coeffs[i]
-        owner[2 + i] = coeffs[i]
+        same &= owner[_COEFFS + i] == coeffs[i]
+        owner[_COEFFS + i] = coeffs[i]
     if not same:
-        store.state[0], store.state[1] = store.state[0] + 1, 0
+        store.state[_SERIAL], store.state[_FREE] = store.state[_SERIAL] + 1, 0
 
 
 @kernel
 def claim(store: Store, kind: int, order: int, node: int, length: int) -> tuple[Floats, bool]:
     """Memory for an entry, and whether it is filled already. If not, the caller must fill it."""
-    serial, free = store.state[0], store.state[1]
-    if store.entries[kind, order, node, 0] == serial:
-        start = store.entries[kind, order, node, 1]
+    serial, free = store.state[_SERIAL], store.state[_FREE]
+    if store.entries[kind, order, node, _SERIAL] == serial:
+        start = store.entries[kind, order, node, _START]
         return store.pool[start : start + length], True
     if free + length > store.pool.size:
         return np.empty(length), False
-    store.entries[kind, order, node, 0], store.entries[kind, order, node, 1] = serial, free
-    store.state[1] = free + whole_lanes(length)
+    store.entries[kind, order, node, _SERIAL], store.entries[kind, order, node, _START] = serial, free
+    store.state[_FREE] = free + whole_lanes(length)
     return store.pool[free : free + length], False

@@ -6,6 +6,7 @@ import numpy as np
 
 from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.convolution import convolved_modes
+from shapedecon.algebra.linalg import orthonormalise
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, fma, load, store
 from shapedecon.jit.matrices import transposed, whole_lanes
@@ -13,8 +14,7 @@ from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.grid import alpha_at, gamma_at
 from shapedecon.measurement.deconvolution.normal import fill_series, term_starts
 from shapedecon.measurement.deconvolution.store import TEMPLATES, claim
-from shapedecon.measurement.drawn import Series
-from shapedecon.measurement.linalg import orthonormalise
+from shapedecon.measurement.pixels.drawn import Series
 from shapedecon.records import Floats
 
 

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 from shapedecon.config.noise import NoiseConfig
 from shapedecon.flags import CalFlag
 from shapedecon.jit import kernel
-from shapedecon.measurement.bad_pixels import masked_pixels
 from shapedecon.measurement.calibration.mask_bias import FAR, order_despite_mask
 from shapedecon.measurement.calibration.noise import mix, skipped, white_noise
 from shapedecon.measurement.calibration.window import Window
 from shapedecon.measurement.frame import Frame
-from shapedecon.measurement.inpainting import Filler, fill, plan_fill
-from shapedecon.measurement.psf_table import PsfImage
-from shapedecon.measurement.variance import split_variance
+from shapedecon.measurement.pixels.bad_pixels import masked_pixels
+from shapedecon.measurement.pixels.inpainting import Filler, fill, plan_fill
+from shapedecon.measurement.pixels.variance import split_variance
+from shapedecon.measurement.tables.psf_table import PsfImage
 from shapedecon.records import Floats, Table
 
 _MASKED = int(CalFlag.MASKED)

@@ -114,7 +114,7 @@ class Detector:
         measure_widths(objects, flux)
         peaks["half"], peaks["order"] = half, np.maximum(objects["order"][peaks["owner"]], 2)
         (x, y), bands = _pixels_of(objects), NO_BANDS
-        exposures = np.sum([stack.judged_at(x, y)[1] for stack in stacks], axis=0)
+        exposures = np.sum([stack.count_at(x, y) for stack in stacks], axis=0)
         columns = {"CAL_FLAGS": objects["flags"], "CAL_EXPOSURES": exposures, "EXPOSURES": exposures}
         xx, xy, yy = np.average([stacked.optics[n].psf.moments for n in members], 0, stacked.shares[members])
         if self.combination:
@@ -144,7 +144,7 @@ class Detector:
         """
         (x, y), inside = _pixels_of(objects), np.zeros(len(objects), bool)
         for stack in stacks:
-            clearest = stack.judged_at(x, y)[0]
+            clearest = stack.clearest_at(x, y)
             for member in np.unique(clearest).tolist():
                 if (mask := stacked.masks[member]) is not None:
                     own, optics = objects[clearest == member], stacked.optics[member]

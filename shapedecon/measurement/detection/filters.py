@@ -9,7 +9,7 @@ from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
 from shapedecon.measurement.calibration.window import added_power, lowest_transfer
 from shapedecon.measurement.frame import Frame
-from shapedecon.measurement.psf_table import PsfImage
+from shapedecon.measurement.tables.psf_table import PsfImage
 from shapedecon.records import Floats
 
 _LOST = -1e6  # the logarithm of the power at a frequency that does not pass

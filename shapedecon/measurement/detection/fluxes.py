@@ -29,7 +29,7 @@ def measure_fluxes(
         own = unit * _modes_at_peaks(fields, peaks, optics.probe)
         modes[shown[peaks["owner"]], bands.index(band)] = own[shown[peaks["owner"]]]
         columns[f"FLUXERR_{band}"][shown] = unit * np.sqrt(variance[y, x][shown])
-        exposures += shown * stack.judged_at(x, y)[1]
+        exposures += shown * stack.count_at(x, y)
     return BandModes(modes, ratio), {**columns, "EXPOSURES": exposures}
 
 

@@ -11,9 +11,9 @@ from shapedecon.measurement.calibration.window import Window, make_window
 from shapedecon.measurement.detection.filters import Filters, make_filters
 from shapedecon.measurement.detection.probe import Probe, make_probe
 from shapedecon.measurement.frame import PIXEL_FRAME, Frame, frame_of
-from shapedecon.measurement.psf_arrays import psf_table
-from shapedecon.measurement.psf_table import Psf, load_psf
 from shapedecon.measurement.setup import Setup
+from shapedecon.measurement.tables.psf_arrays import psf_table
+from shapedecon.measurement.tables.psf_table import Psf, load_psf
 from shapedecon.records import Floats, PsfBatch, PsfModels
 
 _FRAME_DIGITS = 5  # cells whose pixels are this alike share their filters

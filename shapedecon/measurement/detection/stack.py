@@ -105,12 +105,17 @@ class Stack:
             else np.asarray(self.clearance)[y, x]
         )
 
-    def judged_at(self, x: Integers, y: Integers) -> tuple[Integers, Integers]:
-        """For each pixel: the member that is clearest of masks, and how many count."""
-        fades = np.array([np.ones(len(x)) if fade is None else fade[y, x] for fade in self._fades])
-        return np.array(self.members)[fades.argmax(axis=0)], (fades >= _COUNTS * fades.max(axis=0)).sum(
-            axis=0
-        )
+    def clearest_at(self, x: Integers, y: Integers) -> Integers:
+        """For each pixel, the member that is clearest of masks."""
+        return np.asarray(np.array(self.members)[self._fades_at(x, y).argmax(axis=0)])
+
+    def count_at(self, x: Integers, y: Integers) -> Integers:
+        """For each pixel, how many members count."""
+        fades = self._fades_at(x, y)
+        return np.asarray((fades >= _COUNTS * fades.max(axis=0)).sum(axis=0))
+
+    def _fades_at(self, x: Integers, y: Integers) -> Floats:
+        return np.array([np.ones(len(x)) if fade is None else fade[y, x] for fade in self._fades])
 
 
 def mean_of_bands(stacks: Sequence[Stack]) -> Filtered:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from shapedecon.algebra.basis import modes_up_to
+from shapedecon.algebra.linalg import back_substitute, factorise, forward_substitute
 from shapedecon.columns import MODEL_DETAIL_ORDER
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, fma, load, spread, store
 from shapedecon.jit.matrices import combine, dot, empty_matrix, whole_lanes
-from shapedecon.measurement.linalg import back_substitute, factorise, forward_substitute
 from shapedecon.measurement.model.equations import Equations
 from shapedecon.measurement.model.profile import Belief, add_belief
 from shapedecon.measurement.model.spectra import (

@@ -12,7 +12,7 @@ from shapedecon.algebra.laguerre import MODES_A_SCALE, laguerre_modes
 from shapedecon.algebra.model import Shapelet
 from shapedecon.algebra.polar import Complexes
 from shapedecon.measurement.model.tables import PROFILE_SCALES
-from shapedecon.measurement.psf_table import PsfImage
+from shapedecon.measurement.tables.psf_table import PsfImage
 from shapedecon.records import Floats
 
 _REACH = 8.0  # a series has died away within this many scales, on the sky and in Fourier space

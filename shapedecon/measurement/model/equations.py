@@ -8,10 +8,10 @@ from shapedecon.jit import kernel
 from shapedecon.jit.elementary import cos_and_sin
 from shapedecon.jit.lanes import LANES, Lanes, fma, load, store
 from shapedecon.jit.matrices import dot, empty_matrix, multiply, product, transposed
-from shapedecon.measurement.drawn import Series, add_drawn
 from shapedecon.measurement.model.spectra import LOG_FLUX, Basis, Spectra, U, V, model_spectra
 from shapedecon.measurement.model.tables import Tables
 from shapedecon.measurement.model.view import BACK_IMAG, BACK_REAL, DATA_IMAG, DATA_REAL, K_U, K_V, View
+from shapedecon.measurement.pixels.drawn import Series, add_drawn
 from shapedecon.records import Floats
 
 _EVEN, _ODD = range(2)

@@ -10,7 +10,6 @@ from shapedecon.jit import kernel
 from shapedecon.jit.borrowing import borrowed
 from shapedecon.jit.matrices import dot, overlaps
 from shapedecon.measurement.frame import Frame, to_pixels
-from shapedecon.measurement.locate import Source
 from shapedecon.measurement.model.detail import detail_basis, error_of, fit_detail
 from shapedecon.measurement.model.equations import equations_at
 from shapedecon.measurement.model.positivity import make_positive
@@ -32,8 +31,9 @@ from shapedecon.measurement.model.spectra import (
 from shapedecon.measurement.model.summary import write_light, write_place, write_shape
 from shapedecon.measurement.model.tables import Tables
 from shapedecon.measurement.model.view import Box, View, make_view
-from shapedecon.measurement.psf_table import Psf, PsfImage
-from shapedecon.measurement.stamp import Stamp
+from shapedecon.measurement.pixels.locate import Source
+from shapedecon.measurement.pixels.stamp import Stamp
+from shapedecon.measurement.tables.psf_table import Psf, PsfImage
 from shapedecon.records import Floats
 
 _NOT_CONVERGED = int(ModelFlag.NOT_CONVERGED)
@@ -56,7 +56,8 @@ def fit_model(
     """`prior` is one of `prior_records`."""
     stamp, psf, tables = borrowed((stamp, psf, tables))
     row.MODEL_STAMP[0], row.MODEL_STAMP[1] = stamp.data.shape
-    from_sky, psf_size = _sky_to_pixels(frame), math.sqrt(0.5 * (psf.moments[0] + psf.moments[2]))
+    psf_xx, _, psf_yy = psf.moments
+    from_sky, psf_size = _sky_to_pixels(frame), math.sqrt(0.5 * (psf_xx + psf_yy))
     belief = _belief(source, from_sky, prior)
     profile, view = _fit_in_box(stamp, source, psf.image, psf_size, from_sky, correlation, belief, tables)
     params = profile.params

@@ -3,10 +3,10 @@
 import numpy as np
 
 from shapedecon.algebra.laguerre import ladder_brightness
+from shapedecon.algebra.linalg import invert_upper
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, fma, load, store
 from shapedecon.jit.matrices import combine, dot, empty_matrix, multiply, overlaps
-from shapedecon.measurement.linalg import invert_upper
 from shapedecon.measurement.model.detail import Detail
 from shapedecon.measurement.model.spectra import LOG_FLUX, PARAMETERS
 from shapedecon.measurement.model.tables import DETAIL_SCALE, SMALLEST_SCALE, Tables

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from shapedecon.algebra.linalg import back_substitute, factorise
 from shapedecon.jit import kernel
 from shapedecon.jit.matrices import dot
-from shapedecon.measurement.linalg import back_substitute, factorise
 from shapedecon.measurement.model.equations import Equations, equations_at
 from shapedecon.measurement.model.spectra import CONCENTRATION, LOG_FLUX, NO_DETAIL, PARAMETERS, U, V
 from shapedecon.measurement.model.tables import Tables

@@ -8,7 +8,6 @@ import numpy as np
 from shapedecon.flags import ModelFlag
 from shapedecon.jit import kernel
 from shapedecon.jit.matrices import dot, product
-from shapedecon.measurement.locate import Source
 from shapedecon.measurement.model.detail import Detail, error_of
 from shapedecon.measurement.model.spectra import (
     CONCENTRATION,
@@ -25,6 +24,7 @@ from shapedecon.measurement.model.spectra import (
 )
 from shapedecon.measurement.model.tables import DETAIL_SCALE, INDEX_SPAN, MIDDLE_INDEX, RADIUS_STEP, Tables
 from shapedecon.measurement.model.view import Box
+from shapedecon.measurement.pixels.locate import Source
 from shapedecon.records import Floats
 
 _BAD_FLUX, _CENTROID = int(ModelFlag.BAD_FLUX), int(ModelFlag.CENTROID)

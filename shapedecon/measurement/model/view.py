@@ -9,7 +9,9 @@ from shapedecon.algebra.basis import pixel_basis
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, fma, load, spread, total
 from shapedecon.jit.matrices import dot, empty_matrix
-from shapedecon.measurement.drawn import (
+from shapedecon.measurement.fourier import HALF_BOX, transform, waves
+from shapedecon.measurement.frame import PIXEL_FRAME
+from shapedecon.measurement.pixels.drawn import (
     EVERYWHERE,
     Patch,
     Pixels,
@@ -18,11 +20,9 @@ from shapedecon.measurement.drawn import (
     weighted_pixels,
     within,
 )
-from shapedecon.measurement.fourier import HALF_BOX, transform, waves
-from shapedecon.measurement.frame import PIXEL_FRAME
-from shapedecon.measurement.locate import Source
-from shapedecon.measurement.psf_table import PsfImage
-from shapedecon.measurement.stamp import CORRELATED, FEW_MASKED, Stamp, missing_shares
+from shapedecon.measurement.pixels.locate import Source
+from shapedecon.measurement.pixels.stamp import CORRELATED, FEW_MASKED, Stamp, missing_shares
+from shapedecon.measurement.tables.psf_table import PsfImage
 from shapedecon.records import Floats, Integers
 
 _FEWEST_NODES, _MOST_NODES = 4, 64  # along one axis

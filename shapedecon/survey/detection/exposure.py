@@ -25,7 +25,7 @@ from shapedecon.records import Table
 from shapedecon.survey.detection.image import CleanImage, Overview
 from shapedecon.survey.detection.overview import take_overview
 from shapedecon.survey.detection.stars import fit_stars, share_far_from_stars
-from shapedecon.survey.fingerprint import digest
+from shapedecon.survey.execution.fingerprint import digest
 
 CELL_SIZE = 256
 _UNUSED_KEYS = ("catalog", "segmentation", "magnitudes")

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from shapedecon.inputs.exposure import Exposure
-from shapedecon.measurement.bad_pixels import masked_pixels
 from shapedecon.measurement.detection.glare import mask_discs
 from shapedecon.measurement.detection.sky import Mesh
 from shapedecon.measurement.detection.spikes import mask_spikes
+from shapedecon.measurement.pixels.bad_pixels import masked_pixels
 from shapedecon.psf_field import PsfField
 from shapedecon.records import Floats
 from shapedecon.survey.detection.memory import CellMemory

@@ -8,11 +8,9 @@ import scipy  # loads a submodule on first use, so runs on stamps do not wait fo
 from shapedecon.errors import InputError
 from shapedecon.inputs.stamps.placed import PlacedStamps
 from shapedecon.inputs.stamps.source import StampSource
-from shapedecon.psf_field import PsfField
-from shapedecon.records import Table
-from shapedecon.stars.candidates import Status
-from shapedecon.stars.field import fit_field
-from shapedecon.stars.finding import (
+from shapedecon.psf.stars.candidates import Status
+from shapedecon.psf.stars.field import fit_field
+from shapedecon.psf.stars.finding import (
     FEWEST_STARS,
     LOWEST_SNR,
     SOURCE,
@@ -20,6 +18,8 @@ from shapedecon.stars.finding import (
     describe_source,
     neighbour_mask,
 )
+from shapedecon.psf_field import PsfField
+from shapedecon.records import Table
 from shapedecon.survey.detection.image import CleanImage, Window
 
 _HALF_SIDES = (12, 36)  # of the windows in which a source is described, the second for a wide PSF

@@ -10,8 +10,8 @@ from shapedecon.cli.psf import fit
 from shapedecon.errors import InputError
 from shapedecon.inputs.psfs.opening import psf_for
 from shapedecon.inputs.stamps.opening import open_stamps
-from shapedecon.measurement.psf_arrays import psf_table
-from shapedecon.measurement.psf_table import load_psf
+from shapedecon.measurement.tables.psf_arrays import psf_table
+from shapedecon.measurement.tables.psf_table import load_psf
 from tests.inputs.samples import TAN, configured, cube, image_file, native, psfs_of, write
 
 PSF = galsim.Moffat(3.5, fwhm=0.8).shear(g1=0.1, g2=-0.06)

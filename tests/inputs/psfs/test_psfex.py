@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from shapedecon import Flag, load_config, read_catalog, run
 from shapedecon.errors import InputError
-from shapedecon.measurement.psf_fit import fit_psf
+from shapedecon.psf.image import fit_psf
 from tests.inputs.samples import cube, ldac, native, psfex_hdu, psfs_of, table_hdu, write
 
 X, Y = np.array([[30.0, 1024.0, 2020.5, 400.25, 1900.0], [25.0, 2048.0, 4070.0, 3500.75, 100.0]])

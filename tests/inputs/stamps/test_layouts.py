@@ -100,7 +100,7 @@ def test_rubin_masks_its_bad_planes(tmp_path, read, style):
     with pytest.raises(InputError, match=r"no mask plane SATT.*DETECTED"):
         read(path, mask_planes=["SATT"])
     with open_stamps(path, configured()) as source:
-        assert source.pixel_origin == (300, -150) and not source.notes
+        assert not source.notes
 
 
 def test_a_plane_of_unknown_meaning_is_reported(tmp_path):

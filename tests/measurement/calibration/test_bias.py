@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from shapedecon import CalFlag, deconvolve, fit_psf
-from shapedecon.measurement.setup import choose_setup
 from shapedecon.records import PsfBatch, PsfModels
+from shapedecon.survey.planning.setup import choose_setup
 from tests.measurement.helpers import (
     MOFFAT,
     batch,

@@ -12,7 +12,7 @@ from shapedecon.measurement.calibration.learning import Evidence, TermWeights, b
 from shapedecon.measurement.calibration.linearity import bend_cost
 from shapedecon.measurement.calibration.terms import BY_G1, BY_G2, TERM_COUNTS, VALUE, shape_terms
 from shapedecon.measurement.measurer import Measurer
-from shapedecon.measurement.setup import choose_setup
+from shapedecon.survey.planning.setup import choose_setup
 from tests.algebra.helpers import lopsided
 from tests.measurement.helpers import MOFFAT, batch, calibrated_shear, draw, psf_images, ring, settings
 

@@ -18,8 +18,8 @@ from shapedecon.measurement.calibration.terms import TERM_COUNTS
 from shapedecon.measurement.calibration.window import make_window
 from shapedecon.measurement.fourier import transform
 from shapedecon.measurement.frame import frame_of
-from shapedecon.measurement.psf_table import PsfImage
-from shapedecon.measurement.stamp import prepare_stamp
+from shapedecon.measurement.pixels.stamp import prepare_stamp
+from shapedecon.measurement.tables.psf_table import PsfImage
 from tests.algebra.helpers import lopsided
 from tests.measurement.helpers import MOFFAT, PSF, convolved_in_pixels, draw, settings
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from shapedecon.measurement.combination.spectra import Grid, image_of, spectrum_on
-from shapedecon.measurement.correlation import from_image
 from shapedecon.measurement.measurer import Batch
 from shapedecon.records import PsfBatch
+from shapedecon.survey.planning.correlation import from_image
 from tests.measurement.combination.helpers import (
     VISITS,
     combined,

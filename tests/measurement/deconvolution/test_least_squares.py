@@ -5,9 +5,9 @@ import pytest
 from scipy.signal import fftconvolve
 
 from shapedecon import Shapelet, deconvolve
-from shapedecon.measurement.correlation import from_image
 from shapedecon.measurement.deconvolution.decomposition import decompose, decomposition_chi2
-from shapedecon.measurement.stamp import plain_stamp, prepare_stamp
+from shapedecon.measurement.pixels.stamp import plain_stamp, prepare_stamp
+from shapedecon.survey.planning.correlation import from_image
 from tests.algebra.helpers import evaluate, lopsided
 from tests.measurement.helpers import (
     PSF,

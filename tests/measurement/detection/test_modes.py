@@ -8,7 +8,7 @@ from shapedecon.measurement.calibration.weight import sharpness_of
 from shapedecon.measurement.detection.filters import make_filters
 from shapedecon.measurement.detection.probe import make_probe, modes_at, smoothed
 from shapedecon.measurement.frame import PIXEL_FRAME, frame_of
-from shapedecon.measurement.psf_table import PsfImage
+from shapedecon.measurement.tables.psf_table import PsfImage
 from tests.algebra.helpers import lopsided
 from tests.measurement.detection.helpers import DISC, SIGMA, detect, near, noise, scene
 from tests.measurement.helpers import MOFFAT, PSF, convolved_in_pixels, correlated_noise, draw

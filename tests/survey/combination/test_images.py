@@ -108,5 +108,5 @@ def test_the_four_bands_of_euclid(real_data, tmp_path, pytestconfig):
         tmp_path / "out.fits", real_data / "euclid/group.fits", "--combine", "--set", catalog, *SHEAR_ALONE
     )
     assert read_catalog(tmp_path / "out.fits").provenance.choices.bands == ("VIS", "NIR_Y", "NIR_J", "NIR_H")
-    brightest = rows[np.nanargmin(rows["MAG_VIS"])]
+    brightest = rows[np.nanargmin(np.where(rows["CAL_FLAGS"], np.nan, rows["MAG_VIS"]))]  # the red lens
     assert brightest["MAG_VIS"] > brightest["MAG_NIR_Y"] > brightest["MAG_NIR_J"] > brightest["MAG_NIR_H"]

@@ -5,8 +5,8 @@ import pytest
 from astropy.io import fits
 
 from shapedecon import CalFlag, read_catalog
+from shapedecon.psf.stars.candidates import Status
 from shapedecon.simulation.field import Field
-from shapedecon.stars.candidates import Status
 from tests.simulation.helpers import skip_rendering
 from tests.survey.detection.helpers import QUICK, nearest, shears_of, warnings_of
 from tests.survey.helpers import data_of, invoke, succeed

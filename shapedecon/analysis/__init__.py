@@ -1,0 +1,1 @@
+"""What is made from a catalogue: mean shears, profiles, maps and reports."""

@@ -1,0 +1,193 @@
+"""One galaxy as a strip of images: data, model, residual and the deconvolved galaxy."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from shapedecon.algebra.indexing import from_square
+from shapedecon.algebra.model import Shapelet
+from shapedecon.analysis.report import plotting
+from shapedecon.analysis.report.row_model import (
+    galaxy_from_row,
+    has_galaxy,
+    has_model,
+    model_flags,
+    model_from_row,
+)
+from shapedecon.errors import InputError
+from shapedecon.flags import NOT_GALAXIES, Flag, ModelFlag
+from shapedecon.inputs.stamps.background import MASKED_BELOW
+from shapedecon.measurement.detection.detector import Detector
+from shapedecon.measurement.measurer import Batch, Measurer
+from shapedecon.measurement.model.drawing import magnified, seen_through
+from shapedecon.measurement.setup import Setup
+from shapedecon.measurement.tables.psf_table import PsfImage
+from shapedecon.outputs.catalog import Catalog
+from shapedecon.records import Floats, PsfBatch
+from shapedecon.survey.detection.image import Overview
+from shapedecon.survey.detection.reading import DetectionReader, stamp_batches
+from shapedecon.survey.detection.tile import DetectionTile
+from shapedecon.survey.reading import TileReader
+
+_SHOWN_SIGMAS = 4.0
+_TITLE_WIDTH = 70  # characters
+_FINE = 4  # the deconvolved galaxy can be smaller than a pixel, so it is drawn this much finer
+_BLUR = 0.5  # pixels; or a cusp would outshine its galaxy
+
+
+@dataclass(frozen=True)
+class Strip:
+    """It shows the elliptical model, or the paper's if the row has no other."""
+
+    row: np.void
+    data: Floats  # NaN where masked
+    noise: Floats
+    psfs: PsfBatch
+    psf: Shapelet | None
+    psf_image: PsfImage
+
+    @cached_property
+    def model(self) -> Floats | None:
+        """The deconvolved galaxy convolved again, as it lies on the stamp."""
+        ny, nx = self.data.shape
+        if self.psf is not None and has_galaxy(self.row):
+            return seen_through(galaxy_from_row(self.row), self.psf_image, (ny, nx))
+        if self.psf is None or not has_model(self.row):
+            return None
+        return model_from_row(self.row).convolve(self.psf).draw((ny, nx), (self.row["X"], self.row["Y"]))
+
+
+class StripReader:
+    """Finds the stamps and PSFs that a catalogue was made from."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+        try:
+            setup = Setup.from_dict(catalog.setup)
+        except (KeyError, TypeError, ValueError):
+            raise InputError(catalog.path, "records a setup that cannot be read", "Run it again.") from None
+        self._measurer, self._setup = Measurer(catalog.config, setup), setup
+        self._overviews: dict[int, Overview] = {}
+        # The centre of the correlation function is the true pixel variance over the stated one.
+        self._noise_factor = math.sqrt(max(setup.correlation_image().flat, default=1.0))
+        self.changed_files: set[str] = set()
+
+    def read(self, index: int, row: np.void) -> Strip:
+        """Raises InputError if the files are gone, or no longer hold this object."""
+        piece = self._catalog.provenance.pieces[row["TILE"]]
+        stamps, psfs, _ = self._measurer.combined(
+            self._given(index, row) if piece.found is None else self._detected(row)
+        )
+        for file in piece.files:
+            status = Path(file.path).stat() if Path(file.path).exists() else None
+            if status is None or (status.st_size, status.st_mtime_ns) != (file.size, file.modified):
+                self.changed_files.add(file.path)
+
+        data, psf = stamps.pixels[0], self._measurer.psf_of(psfs, 0)
+        with np.errstate(all="ignore"):
+            noise = np.full(data.shape, row["NOISE"]) if stamps.weights is None else stamps.weights[0] ** -0.5
+        valid = np.isfinite(data) & (data > MASKED_BELOW)
+        if stamps.weights is not None:
+            valid &= np.isfinite(noise) & (noise > 0)
+        return Strip(
+            row,
+            np.where(valid, data, np.nan),
+            noise * self._noise_factor,
+            psfs,
+            Shapelet(from_square(psf.square, len(psf.square) - 1), psf.beta) if psf.square.size else None,
+            psf.image,
+        )
+
+    def _given(self, index: int, row: np.void) -> Batch:
+        tile, place = self._catalog.origin(index)
+        with TileReader(self._catalog.config) as reader:
+            source, rows = reader.combination(tile) or reader.sources(tile)[0], np.array([place])
+            if place >= len(source) or source.ids(rows)[0] != row["ID"]:
+                raise InputError(tile.stamps, "holds other objects than in the run", "Run it again.")
+            return Batch(*next(reader.batches(tile, rows)))
+
+    def _detected(self, row: np.void) -> Batch:
+        """Detect again in the object's cell, which also finds the neighbours that were masked."""
+        with self.image(int(row["TILE"])) as tile:
+            cell = min(tile.row_at(row["X_IMAGE"] - 1, row["Y_IMAGE"] - 1), len(tile.first.cells) - 1)
+            for found in tile.detect(np.array([cell]), Detector(self._catalog.config, self._setup)):
+                for some, stamps, psfs in stamp_batches(
+                    tile, found.take(np.flatnonzero(found.objects.ids == row["ID"]))
+                ):
+                    return Batch(stamps, psfs, some.shears)
+            raise InputError(tile.first.exposure.path, "holds other objects than in the run", "Run it again.")
+
+    @contextmanager
+    def image(self, tile: int) -> Iterator[DetectionTile]:
+        """The image of a row of INPUTS, as detection saw it."""
+        piece = self._catalog.provenance.pieces[tile]
+        with DetectionReader(self._catalog.config) as reader:
+            image = reader.open(piece.tile, self._overviews.get(tile))
+            self._overviews[tile] = image.overview(piece.psf)
+            yield image
+
+
+def strips_figure(strips: Sequence[Strip], across: int = 1) -> Figure:
+    """`across` strips stand side by side."""
+    lines = math.ceil(len(strips) / across)
+    side = 1.38 if across > 1 else 2.2
+    figure = Figure(figsize=(4 * side * across, (side + 0.62) * lines), dpi=100, layout="constrained")
+    for part, strip in zip(
+        figure.subfigures(lines, across, squeeze=False, wspace=0.04).flat, strips, strict=False
+    ):
+        part.suptitle(textwrap.fill(_describe(strip.row), _TITLE_WIDTH), fontsize=9.5, parse_math=False)
+        _draw(part.subplots(1, 4), strip)
+    return figure
+
+
+def _describe(row: np.void) -> str:
+    elliptical = has_galaxy(row)
+    chi2 = row["MODEL_CHI2" if elliptical else "CHI2"]
+    facts = {"mag": f"{row['MAG']:.1f}", "S/N": f"{row['SNR']:.0f}", "χ²": f"{chi2:.2f}"}
+    words = [f"ID {ascii(str(row['ID']))[1:-1][:30]}", *(f"{k} {v}" for k, v in facts.items() if v != "nan")]
+    bits = Flag(int(row["FLAGS"])) if model_flags(row) & ModelFlag.DISABLED else ModelFlag(model_flags(row))
+    flags = [str(flag.name) for flag in bits]
+    flags += [str(flag.name) for flag in NOT_GALAXIES if row["CAL_FLAGS"] & flag]
+    kind = f"radius {row['MODEL_RADIUS']:.1f}" if elliptical else f"the paper's order {row['NMAX_F']}"
+    return ", ".join([*words, *flags, *([kind] if elliptical or has_model(row) else [])])
+
+
+def _draw(axes: np.ndarray, strip: Strip) -> None:
+    row, model = strip.row, strip.model
+    for panel in axes:
+        panel.set_axis_off()
+    if model is None or not np.isfinite(strip.data).any():
+        plotting.show_light(axes[0], strip.data if strip.data.size else np.full((1, 1), np.nan), "data")
+        axes[2].text(0.5, 0.5, "no model", ha="center", color=plotting.GREY)
+        return
+    radius = max(12, math.ceil(_SHOWN_SIGMAS * np.fmax(row["SIZE"], row["GAMMA"])))
+    x, y = (round(row[f"MODEL_{axis}" if has_galaxy(row) else axis]) for axis in "XY")
+    y, x = np.clip((y, x), 0, np.array(strip.data.shape) - 1).tolist()
+    left, bottom = max(x - radius, 0), max(y - radius, 0)
+    window = np.s_[bottom : y + radius + 1, left : x + radius + 1]
+    data, model = strip.data[window], model[window]
+    noise = 3 * float(np.median(strip.noise[np.isfinite(strip.data)]))
+    peak = max(np.abs(model).max(), noise)
+    depth = float(np.clip(noise / peak, 0.03, 0.7))
+    plotting.show_light(axes[0], data, "data", peak, depth)
+    plotting.show_light(axes[1], model, "model", peak, depth)
+    with np.errstate(all="ignore"):
+        pulls = (data - model) / strip.noise[window]
+    limit = max(4, math.ceil(np.max(np.abs(pulls), where=np.isfinite(pulls), initial=0) / 2))
+    plotting.show_residual(axes[2], pulls, f"residual, ±{limit:.3g}σ", limit)
+    fine = _FINE if radius < 64 else 1
+    rows, columns = ((np.arange(fine * n) + 0.5) / fine - 0.5 for n in data.shape)
+    if has_galaxy(row):
+        galaxy = magnified(galaxy_from_row(row), fine, left, bottom).draw(
+            (rows.size, columns.size), _BLUR * fine
+        )
+    else:
+        galaxy = model_from_row(row).evaluate(columns + left - row["X"], rows[:, None] + bottom - row["Y"])
+    plotting.show_light(axes[3], galaxy, "deconvolved", depth=depth)

@@ -1,0 +1,93 @@
+"""Warnings about a selection: above all, about cuts whose response is not known."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from shapedecon.analysis.shear.cuts import RESPONSIVE_COLUMNS, Quantity
+from shapedecon.analysis.shear.joining import PREFIX
+from shapedecon.analysis.shear.selection import DISTANCE, Selection
+from shapedecon.outputs.catalog import Catalog
+
+# Shear does not change these, so a cut on them biases nothing.
+SAFE_COLUMNS = (
+    *("ID", "MAG", "RA", "DEC", "TILE", "NOISE", "PSF_E1", "PSF_E2", "PSF_SIZE", "X_IMAGE", "Y_IMAGE"),
+    "EXPOSURES",
+)
+
+
+def selection_warnings(selection: Selection) -> Iterator[str]:
+    """Ask after a pass over its rows."""
+    catalogs = selection.catalogs
+    quantities = [*(cut.quantity for cut in selection.stated_cuts), *selection.named]
+    columns = dict.fromkeys(
+        term.column for quantity in quantities for term in quantity.terms if not term.sides
+    )
+    for column in columns:
+        yield from _column_warnings(column, catalogs)
+    if any(catalog.config.detection.enabled for catalog in catalogs) and _sets_faint_rows_apart(selection):
+        yield (
+            "Detections below a CAL_SNR of about 15 are biased when taken without the brighter ones: "
+            "their shear is about 3% high. A lower limit on the brightness is safe."
+        )
+    if selection.joined:
+        yield from selection.joined.warnings()
+        if not selection.joined.columns:
+            yield "No column of the joined table is named, so it changes nothing."
+    if selection.placeless and len(selection.cuts) > len(selection.stated_cuts):
+        yield f"{selection.placeless:,} usable rows have no RA and DEC, and are left out."
+    if len({catalog.config.method for catalog in catalogs}) > 1:
+        yield "The catalogues were made with different methods, which the quadrupole shear mixes."
+    if repeated := _repeated_input(catalogs):
+        yield f"Objects of {repeated} are counted more than once, so the errors are too small."
+
+
+def _sets_faint_rows_apart(selection: Selection) -> bool:
+    """Whether a faint peak has a row, or is added to a brighter one's, has no response."""
+
+    def brightening(quantity: Quantity) -> float:
+        terms = (term for term in quantity.terms if term.sides and term.column != "CAL_SIZE")
+        return round(sum(-term.factor if term.is_magnitude else term.factor for term in terms), 9)
+
+    limits = (brightening(cut.quantity) * (1 if "<" in cut.relation else -1) for cut in selection.stated_cuts)
+    return any(map(brightening, selection.named)) or any(limit > 0 for limit in limits)
+
+
+def _column_warnings(column: str, catalogs: list[Catalog]) -> Iterator[str]:
+    # Detection measures the magnitude itself.
+    detected = any(catalog.config.detection.enabled for catalog in catalogs)
+    safe = [name for name in SAFE_COLUMNS if not (detected and name == "MAG")]
+    if column == "BIN" and catalogs:
+        if detected or not all(_binned_by_magnitude_alone(catalog) for catalog in catalogs):
+            yield "These bins depend on the measured flux, S/N or size, so each has a selection bias."
+        if len({tuple(bin_.label for bin_ in c.provenance.choices.bins) for c in catalogs}) > 1:
+            yield "The catalogues have different bins, so one BIN mixes them. Split by MAG instead."
+    elif column.startswith(PREFIX):
+        yield (
+            f"The response of the joined column {column.removeprefix(PREFIX)} is not known. Choosing by it "
+            "is safe only if shear does not change it, as with total fluxes or spectroscopic redshifts."
+        )
+    elif column not in (*safe, DISTANCE) and not column.startswith("FLUXERR_"):
+        bands = dict.fromkeys(f"MAG_{band}" for c in catalogs for band in c.provenance.choices.bands)
+        yield (
+            f"{column} can depend on the shear, so choosing by it has a selection bias that the response "
+            f"leaves out. Safe columns: {', '.join([*RESPONSIVE_COLUMNS, *bands, *safe])}."
+        )
+    if column == "TILE" and len({tuple(catalog.inputs["STAMPS"]) for catalog in catalogs}) > 1:
+        yield "The catalogues have different inputs, so one TILE mixes different files."
+
+
+def _binned_by_magnitude_alone(catalog: Catalog) -> bool:
+    used = [
+        b for b, count in zip(catalog.provenance.choices.bins, catalog.bins["COUNT"], strict=True) if count
+    ]
+    return all(b.by == "magnitude" and b.size_min <= 0 and b.size_max == np.inf for b in used)
+
+
+def _repeated_input(catalogs: list[Catalog]) -> str | None:
+    pieces = (
+        piece for catalog in catalogs for piece in catalog.provenance.pieces if piece.stop > piece.start
+    )
+    spans = sorted((piece.tile.stamps, str(piece.tile.settings), piece.start, piece.stop) for piece in pieces)
+    return next((a[0] for a, b in pairwise(spans) if a[:2] == b[:2] and b[2] < a[3]), None)

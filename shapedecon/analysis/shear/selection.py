@@ -1,0 +1,246 @@
+"""The rows that a request is about, streamed from catalogues with the columns that it adds to them."""
+
+import math
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from shapedecon.analysis.shear.bootstrap import pile_of
+from shapedecon.analysis.shear.cuts import (
+    RESPONSIVE_COLUMNS,
+    ZERO_POINT,
+    Cut,
+    Quantity,
+    Term,
+    parse_cuts,
+    parse_quantity,
+)
+from shapedecon.analysis.shear.joining import PREFIX, JoinedTable
+from shapedecon.analysis.shear.sky import offset, sky_patches
+from shapedecon.config.paths import PathName, split_hdu
+from shapedecon.errors import InputError
+from shapedecon.inputs.tables.objects import UserTable
+from shapedecon.inputs.tables.opening import open_table
+from shapedecon.outputs.catalog import Catalog, iter_rows, open_catalog, read_catalog
+from shapedecon.outputs.table_writer import make_table
+from shapedecon.records import Integers, Table
+from shapedecon.shear_noise import PATCH, patches_of
+
+Catalogs = PathName | Sequence[PathName] | Table
+
+# Columns that are added: the bootstrap's pile; and about a lens, the distance and the factor that makes a
+# complex shear tangential.
+PILE, DISTANCE, TURN = "pile", "DISTANCE", "turn"
+_KEYS = ("ID", "RA", "DEC")
+_MEASURE_AGAIN = "Measure the images again with this release."
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `mean_shear` that choose rows, and say how they are resampled."""
+
+    block: int = 1
+    cuts: Sequence[str] = ()
+    join: PathName | None = None
+    match_radius: float | None = None
+    around: tuple[float, float] | None = None
+    patch: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.around is not None and not (math.isfinite(self.around[0]) and abs(self.around[1]) <= 90):
+            source = "the lens at {:g} {:g}".format(*self.around)
+            raise InputError(source, "is no place on the sky", "Give RA and then DEC, in degrees.")
+        if self.patch is not None and (not 0.01 <= self.patch <= 3600 or self.block > 1):
+            remedy = "Give 0.01 to 3600 arcminutes, and no block of rows with it."
+            raise InputError(f"the patch of {self.patch:g}", "cannot be used", remedy)
+        if self.match_radius is not None and (not 0 < self.match_radius <= 3600 or self.join is None):
+            remedy = "Give up to 3600 arcseconds, and a table to join."
+            raise InputError(f"the match radius of {self.match_radius:g}", "cannot be used", remedy)
+
+
+class _Source(NamedTuple):
+    name: PathName
+    layout: np.dtype[Any]
+    zero_point: float | None  # of the bands
+    is_detected: bool = False
+    rows: Table | None = None  # if they are in memory
+
+
+class Selection:
+    """`named` holds a quantity for each further text, such as the one to split by."""
+
+    def __init__(
+        self, catalogs: Catalogs, request: Request, named: Sequence[str] = (), keep: Sequence[str] = ()
+    ) -> None:
+        """Unlike the `named` columns, those to `keep` may hold text."""
+        self.request = request
+        if isinstance(catalogs, np.ndarray):
+            self.catalogs, self._sources = [], [_in_memory(np.asarray(catalogs).reshape(-1))]
+        else:
+            self.catalogs = _open_together(
+                [catalogs] if isinstance(catalogs, str | os.PathLike) else catalogs
+            )
+            self._sources = [_on_disk(catalog) for catalog in self.catalogs]
+        with nullcontext() if request.join is None else open_table(*split_hdu(request.join)) as table:
+            names = self._names(table)
+            self.cuts = [cut for text in request.cuts for cut in parse_cuts(text, names)]
+            self.named = [parse_quantity(text, names) for text in named]
+            self.kept = [parse_quantity(text, names, allow_text=True) for text in keep]
+            joined = {term.column for term in self._terms() if term.column.startswith(PREFIX)}
+            self.joined = None if table is None else JoinedTable(table, joined, request.match_radius)
+        self.named = [self._checked(quantity) for quantity in self.named]
+        for quantity in (*self.kept, *(cut.quantity for cut in self.cuts)):
+            self._checked(quantity)
+        self.stated_cuts, self.placeless = tuple(self.cuts), 0
+        if request.around is not None:
+            self.require_places("A profile")
+
+    @property
+    def frame(self) -> Literal["pixel", "sky"] | None:
+        return None if not self.catalogs else "sky" if self.catalogs[0].sky_frame else "pixel"
+
+    @property
+    def resampled(self) -> str:
+        """What the bootstrap takes to be independent."""
+        if self.request.patch is not None:
+            return f"patches of {self.request.patch:g} arcmin"
+        if self.request.block > 1:
+            return f"blocks of {self.request.block} rows"
+        return f"patches of {PATCH} pixels" if any(s.is_detected for s in self._sources) else "rows"
+
+    def require_places(self, subject: str) -> None:
+        """Leave out the rows without RA and DEC, and count the usable ones among them as `placeless`."""
+        if self.frame == "pixel":
+            remedy = "Run it with a WCS or with Jacobians, and without input.frame=pixel."
+            cause = f"has its shears in the pixel frame. {subject} needs them on the sky"
+            raise InputError(self._sources[0].name, cause, remedy)
+        self.cuts += [Cut(Quantity(axis, (Term(axis, "f"),)), "<", math.inf) for axis in ("RA", "DEC")]
+
+    def chunks(self, columns: Iterable[str] = ()) -> Iterator[Table]:
+        """All rows, cut or not, with these columns and those that the quantities need."""
+        terms, start, self.placeless = self._terms(), 0, 0
+        sides = [term.sides for term in terms if term.sides]
+        wanted = [*columns, *(term.column for term in terms), *sides, *(("SIDE_E", "SIDE_R") * bool(sides))]
+        wanted += ["CAL_FLAGS", "RA", "DEC", *(("ID",) * bool(self.joined))]
+        if self.joined:
+            self.joined.start()
+        for source in self._sources:
+            own = [*wanted, *(("TILE", "X_IMAGE", "Y_IMAGE") * source.is_detected)]
+            stored = [name for name in dict.fromkeys(own) if name in (source.layout.names or ())]
+            for rows in iter_rows(source.name, stored) if source.rows is None else [source.rows]:
+                yield self._completed(rows, stored, source, start)
+                start += len(rows)
+        if self.joined:
+            self.joined.finish()
+
+    def _completed(self, rows: Table, stored: list[str], source: _Source, start: int) -> Table:
+        table, usable = {name: rows[name] for name in stored}, rows["CAL_FLAGS"] == 0
+        if "SIDE_E" in table and np.isnan(table["SIDE_E"][usable]).any():
+            cause = "was merged from parts of an earlier format, which lack the response of a cut"
+            raise InputError(source.name, cause, _MEASURE_AGAIN)
+        ra, dec = (table.setdefault(axis, np.full(len(rows), np.nan)) for axis in ("RA", "DEC"))
+        self.placeless += int(np.sum(usable & ~np.isfinite(ra + dec)))
+        table[PILE] = pile_of(self._units(rows, source, start))
+        table[ZERO_POINT] = np.full(len(rows), source.zero_point or 0.0)
+        if self.request.around is not None:
+            to_lens = offset(ra, dec, *self.request.around)
+            table[DISTANCE], table[TURN] = np.abs(to_lens), -np.exp(-2j * np.angle(to_lens))
+        return make_table(table | (self.joined.values_for(make_table(table)) if self.joined else {}))
+
+    def _units(self, rows: Table, source: _Source, start: int) -> Integers:
+        """Rows of one unit are resampled together. Detections share light and noise with their neighbours."""
+        if self.request.patch is not None:
+            if self.placeless:
+                remedy = "Leave out the patches, or run it with a WCS."
+                raise InputError(
+                    source.name, "has usable rows without RA and DEC, so without a patch", remedy
+                )
+            return sky_patches(np.nan_to_num(rows["RA"]), np.nan_to_num(rows["DEC"]), self.request.patch)
+        if source.is_detected and self.request.block == 1:
+            return patches_of(rows["X_IMAGE"], rows["Y_IMAGE"]) + (rows["TILE"].astype(np.int64) << 44)
+        return np.arange(start, start + len(rows)) // self.request.block
+
+    def _terms(self) -> list[Term]:
+        quantities = (*self.named, *self.kept, *(cut.quantity for cut in self.cuts))
+        return [term for quantity in quantities for term in quantity.terms]
+
+    def _names(self, table: UserTable | None) -> dict[str, Term | InputError]:
+        names: dict[str, Term | InputError] = {
+            name: Term.of_column(name, "f", ()) for name in RESPONSIVE_COLUMNS
+        }
+        for layout in (source.layout for source in self._sources):
+            stored = layout.names or ()
+            scalars = (name for name in stored if not layout[name].shape)
+            names |= {name.upper(): Term.of_column(name, layout[name].kind, stored) for name in scalars}
+        if self.request.around is not None:
+            names[DISTANCE] = Term(DISTANCE, "f")
+        if table is not None and not len(table):
+            raise table.error("has no rows", "Join a table with a row for each object.")
+        for name in filter(None, table.names if table else ()):
+            names[PREFIX + name] = Term(PREFIX + name, "f")
+            if name not in names:
+                names[name] = names[PREFIX + name]
+            elif name not in _KEYS:
+                names[f"CATALOG.{name}"] = names[name]
+                cause = "is a column of both the catalogue and the joined table"
+                names[name] = InputError(name, cause, f"Write CATALOG.{name} or {PREFIX}{name}.")
+        return names
+
+    def _checked(self, quantity: Quantity) -> Quantity:
+        """The same, but that joined columns of whole numbers are marked as such."""
+        is_colour = abs(sum(term.factor for term in quantity.terms if term.is_magnitude)) < 1e-9
+        needed = {name for term in quantity.terms for name in (term.column, term.sides)}
+        needed -= {"", DISTANCE, *(self.joined.columns if self.joined else ())}
+        for source in self._sources:
+            if lacking := sorted(needed - set(source.layout.names or ())):
+                remedy = "Leave that catalogue out, or measure it again as the others were."
+                cause = f"lacks the column {lacking[-1]}, which {quantity.name} needs"
+                raise InputError(source.name, cause, _MEASURE_AGAIN if len(self._sources) == 1 else remedy)
+            if not is_colour and source.zero_point is None:
+                remedy = "Use colours or FLUX_ columns, or run it with input.zero_point."
+                raise InputError(source.name, f"has no zero point, which {quantity.name} needs", remedy)
+        columns = self.joined.columns if self.joined else {}
+        whole = [name for name, values in columns.items() if not np.any(values % 1 > 0)]
+        return quantity._replace(
+            terms=tuple(term._replace(kind="i") if term.column in whole else term for term in quantity.terms)
+        )
+
+
+def _in_memory(rows: Table) -> _Source:
+    """All bands share a zero point, so any row with a magnitude gives it."""
+    bands = (name.removeprefix("SIDE_FLUX_") for name in rows.dtype.names or () if "SIDE_FLUX_" in name)
+    for band in (band for band in bands if {f"MAG_{band}", f"FLUX_{band}"} <= set(rows.dtype.names or ())):
+        for row in np.flatnonzero(np.isfinite(rows[f"MAG_{band}"]) & (rows[f"FLUX_{band}"] > 0))[:1]:
+            zero_point = rows[f"MAG_{band}"][row] + 2.5 * math.log10(rows[f"FLUX_{band}"][row])
+            return _Source("the rows", rows.dtype, zero_point, rows=rows)
+    return _Source("the rows", rows.dtype, None, rows=rows)
+
+
+def _on_disk(catalog: Catalog) -> _Source:
+    with open_catalog(catalog.path) as file:
+        layout = file.table("CATALOG").read(slice(0)).dtype
+    zero_point = catalog.setup.get("combination", {}).get("zero_point")
+    return _Source(catalog.path, layout, zero_point, catalog.config.detection.enabled)
+
+
+def _open_together(paths: Sequence[PathName]) -> list[Catalog]:
+    paths = list(paths)
+    if not paths:
+        raise ValueError("no catalogue was given")
+    opened = [read_catalog(path, []) for path in paths]
+    seen: dict[tuple[int, int], PathName] = {}
+    for path, catalog in zip(paths, opened, strict=True):
+        status = Path(path).stat()
+        if (identity := (status.st_dev, status.st_ino)) in seen:
+            raise InputError(path, f"is the same file as {seen[identity]}", "Name each catalogue once.")
+        seen[identity] = path
+        if catalog.sky_frame != opened[0].sky_frame:
+            here, there = ("sky", "pixel") if catalog.sky_frame else ("pixel", "sky")
+            cause = f"has shears in the {here} frame, but {paths[0]} has them in the {there} frame"
+            raise InputError(path, cause, "Average the catalogues of each frame separately.")
+    return opened

@@ -1,0 +1,140 @@
+"""Find an object's centre, size and S/N with a round Gaussian matched to it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shapedecon.algebra.basis import pixel_basis
+from shapedecon.flags import Flag
+from shapedecon.jit import kernel
+from shapedecon.jit.elementary import exp
+from shapedecon.jit.lanes import LANES, fma, load, spread, total
+from shapedecon.jit.matrices import product
+from shapedecon.measurement.pixels.stamp import Stamp
+from shapedecon.records import Floats
+
+_NO_SIGNAL, _CENTROID = int(Flag.NO_SIGNAL), int(Flag.CENTROID)
+_FIRST_SIZE, _MIN_SIZE = 2.5, 1.0
+_MIN_SNR = 2.0
+_SURE_SNR = 6.0  # above what the highest noise peak of a stamp reaches
+_REACH = 6.0  # sizes, beyond which the Gaussian is left out
+_STEPS = np.arange(float(LANES))
+
+
+class Source(NamedTuple):
+    x: float
+    y: float
+    size: float
+    snr: float
+    flags: int
+
+
+@kernel
+def locate(stamp: Stamp, x: float, y: float, correlation: Floats) -> Source:
+    """Start from (x, y). If they are NaN, from the middle; if nothing is there, from the highest peak."""
+    ny, nx = stamp.data.shape
+    guessed = math.isnan(x) or math.isnan(y)
+    if guessed:
+        x, y = 0.5 * (nx - 1), 0.5 * (ny - 1)
+    if not (-0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5):
+        return Source(x, y, math.nan, math.nan, _CENTROID)
+    largest = max(0.25 * max(nx, ny), _FIRST_SIZE)
+    source = _converge(stamp, x, y, largest, correlation)
+    if guessed:
+        if source.flags or source.snr < _SURE_SNR:
+            peak_x, peak_y = highest_peak(stamp.data, _FIRST_SIZE)
+            other = _converge(stamp, peak_x, peak_y, largest, correlation)
+            if other.flags == 0 and other.snr >= _SURE_SNR:
+                return other
+        return source
+    if source.flags or math.hypot(source.x - x, source.y - y) > 2.0 + source.size:
+        # A growing Gaussian can swallow a neighbour; a small one stays with the object.
+        source = _converge(stamp, x, y, _FIRST_SIZE, correlation)
+        if source.flags == 0 and math.hypot(source.x - x, source.y - y) > 2.0 + 2.0 * _FIRST_SIZE:
+            return Source(source.x, source.y, source.size, source.snr, _CENTROID)
+    return source
+
+
+@kernel
+def _converge(stamp: Stamp, x: float, y: float, largest: float, correlation: Floats) -> Source:
+    ny, nx = stamp.data.shape
+    size = _FIRST_SIZE
+    for _ in range(40):
+        flux, along_x, along_y, spreading = _low_modes(stamp.data, x, y, size)
+        if not flux > 0.0:
+            return Source(x, y, math.nan, math.nan, _NO_SIGNAL)
+        # Exact to first order for a Gaussian: both vanish when centre and size match.
+        step_x = min(max(2.0 * along_x / flux, -0.7), 0.7)
+        step_y = min(max(2.0 * along_y / flux, -0.7), 0.7)
+        growth = min(max(spreading / flux, -0.3), 0.4)
+        x, y = x + size * step_x, y + size * step_y
+        previous, size = size, min(max(size * (1.0 + growth), _MIN_SIZE), largest)
+        if not (-0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5):
+            return Source(x, y, math.nan, math.nan, _CENTROID)
+        if max(abs(step_x), abs(step_y)) < 0.005 and abs(size - previous) < 0.005 * size:
+            break
+    snr = _matched_snr(stamp, x, y, size, correlation)
+    return Source(x, y, size, snr, 0 if snr >= _MIN_SNR else _NO_SIGNAL)
+
+
+@kernel
+def _low_modes(image: Floats, x: float, y: float, size: float) -> tuple[float, float, float, float]:
+    """The sums of the image under a Gaussian, times 1, u, v and u² + v² - 1, with offsets in its sizes."""
+    ny, nx = image.shape
+    flux = along_x = along_y = squares = spread(0.0)
+    first, last = max(math.ceil(y - _REACH * size), 0), min(math.floor(y + _REACH * size) + 1, ny)
+    weights = pixel_basis(0, ny, y, size)[0]
+    for column in range(
+        max(math.ceil(x - _REACH * size), 0), min(math.floor(x + _REACH * size) + 1, nx), LANES
+    ):
+        plain = times_v = times_vv = spread(0.0)
+        for row in range(first, last):
+            values, v = weights[row] * load(image, (row, column)), row - y
+            plain, times_v, times_vv = plain + values, fma(v, values, times_v), fma(v * v, values, times_vv)
+        u = load(_STEPS, 0) + (column - x)
+        gaussians = exp(u * u * (-0.5 / (size * size)))
+        flux, along_x = fma(gaussians, plain, flux), fma(gaussians * u, plain, along_x)
+        along_y, squares = (
+            fma(gaussians, times_v, along_y),
+            fma(gaussians, fma(u * u, plain, times_vv), squares),
+        )
+    return total(flux), total(along_x) / size, total(along_y) / size, total(squares) / size**2 - total(flux)
+
+
+@kernel
+def _matched_snr(stamp: Stamp, x: float, y: float, size: float, correlation: Floats) -> float:
+    ny, nx = stamp.data.shape
+    along_x, along_y = pixel_basis(0, nx, x, size)[0], pixel_basis(0, ny, y, size)[0]
+    signals = variances = spread(0.0)
+    for row in range(ny):
+        for i in range(0, nx, LANES):
+            root = load(stamp.root_weight, (row, i)) if stamp.root_weight.size else spread(1.0)
+            filtered = along_y[row] * load(along_x, i) * root
+            signals = fma(filtered, root * load(stamp.data, (row, i)), signals)
+            variances = fma(filtered, filtered, variances)
+    boost, lag = 0.0 if correlation.size else 1.0, correlation.shape[0] // 2
+    for row in range(correlation.shape[0]):
+        for column in range(correlation.shape[1]):
+            boost += correlation[row, column] * math.exp(
+                -((row - lag) ** 2 + (column - lag) ** 2) / (4 * size**2)
+            )
+    return total(signals) / math.sqrt(total(variances) * boost)
+
+
+@kernel
+def highest_peak(image: Floats, size: float) -> tuple[float, float]:
+    """The (x, y) of the maximum of `image` smoothed by a Gaussian of `size` pixels."""
+    ny, nx = image.shape
+    smoothed = product(product(_smoothing_matrix(ny, size), image), _smoothing_matrix(nx, size))
+    peak = np.argmax(smoothed)
+    return float(peak % nx), float(peak // nx)
+
+
+@kernel
+def _smoothing_matrix(count: int, size: float) -> Floats:
+    profile, matrix = pixel_basis(0, count, 0.0, size)[0], np.empty((count, count))
+    for i in range(count):
+        for j in range(count):
+            matrix[i, j] = profile[abs(i - j)]
+    return matrix

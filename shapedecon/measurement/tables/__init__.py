@@ -1,0 +1,1 @@
+"""Stamps and PSFs laid out as the kernels read them."""

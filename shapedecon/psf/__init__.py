@@ -1,0 +1,1 @@
+"""PSF models from an image or from stars, and the flaws that a PSF may have."""

@@ -1,0 +1,1 @@
+"""Telling stars from galaxies, and fitting a PSF that varies over the field to them."""

@@ -1,0 +1,1 @@
+"""Carrying out a plan: chunks, workers, locks and freshness."""

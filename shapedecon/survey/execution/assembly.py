@@ -1,0 +1,57 @@
+"""Streaming stored rows, from chunks or from parts, into one catalogue."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from shapedecon.columns import blank_rows
+from shapedecon.config.paths import PathName
+from shapedecon.outputs.catalog_layout import Note, Provenance
+from shapedecon.outputs.catalog_writer import Tally, write_catalog
+from shapedecon.records import Table
+from shapedecon.survey.execution.chunks import stored_dtype
+from shapedecon.survey.notes import DuplicateIds, closing_notes, log_notes, opening_notes
+
+_INTEGER_WIDTH = len(str(np.iinfo(np.int64).min))
+
+
+def assemble(
+    output: PathName,
+    provenance: Provenance,
+    blocks: Iterable[Iterable[Table]],
+    id_widths: set[int],
+    model_orders: Sequence[int],
+) -> None:
+    """`blocks` gives the rows of each piece. If some IDs are text, all become text."""
+    width = max(width or _INTEGER_WIDTH for width in id_widths) if any(id_widths) else 0
+    dtype = stored_dtype(provenance.choices.row_layout(max(model_orders)), width)
+    duplicates = DuplicateIds()
+
+    def numbered() -> Iterator[Table]:
+        for number, (piece, of_piece) in enumerate(zip(provenance.pieces, blocks, strict=True)):
+            for block in of_piece:
+                rows = _as_newest(block, dtype)
+                rows["TILE"] = number
+                duplicates.add(rows["ID"])
+                yield rows
+            duplicates.end_tile(piece.tile.stamps)
+
+    def notes(tally: Tally) -> list[Note]:
+        choices = provenance.choices
+        return [
+            *opening_notes(choices, provenance.pieces),
+            *log_notes(closing_notes(choices, tally, duplicates)),
+        ]
+
+    write_catalog(output, provenance, dtype, numbered(), model_orders, notes)
+
+
+def _as_newest(rows: Table, dtype: np.dtype[Any]) -> Table:
+    """A part of an earlier format lacks the later columns, which stay blank."""
+    if rows.dtype.names == dtype.names:
+        return rows.astype(dtype, copy=False)
+    newest = blank_rows(len(rows), dtype)
+    for name in rows.dtype.names or ():
+        newest[name] = rows[name]
+    return newest

@@ -1,0 +1,135 @@
+"""A worker's task: from some objects or cells of a tile to a chunk of rows."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from shapedecon.columns import RowLayout
+from shapedecon.errors import InputError
+from shapedecon.measurement.detection.detector import Detector
+from shapedecon.measurement.measurer import Batch, Measurer
+from shapedecon.measurement.model.prior import Prior, prior_records
+from shapedecon.measurement.setup import Setup
+from shapedecon.outputs.catalog_layout import Piece
+from shapedecon.outputs.plan import Choices
+from shapedecon.outputs.table_writer import encode_text
+from shapedecon.records import Integers, Table
+from shapedecon.survey.detection.image import Overview
+from shapedecon.survey.detection.reading import DetectionReader, bare_batch, stamp_batches
+from shapedecon.survey.execution.chunks import Chunk, id_width, stored_dtype
+from shapedecon.survey.execution.freshness import file_state
+from shapedecon.survey.planning.binning import Binning
+from shapedecon.survey.reading import TileReader
+
+_WARM_UP_OBJECTS = 4
+
+
+class ChunkMaker:
+    """The task of a worker. It travels as its choices, and sets itself up once in each thread."""
+
+    def __init__(self, choices: Choices) -> None:
+        self.choices = choices
+        self._binning = Binning(choices.bins)
+        self._orders = np.array([bin_.order for bin_ in choices.bins])
+        self._bounds = np.array([bin_.alpha_max for bin_ in choices.bins])
+        self._priors = prior_records(Prior(*bin_.prior) for bin_ in choices.bins)
+        self._local = threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ChunkMaker, (self.choices,)
+
+    @property
+    def measurer(self) -> Measurer:
+        if not hasattr(self._local, "measurer"):
+            self._local.measurer = Measurer(self.choices.config, Setup.from_dict(dict(self.choices.setup)))
+        return self._local.measurer
+
+    @property
+    def reader(self) -> TileReader | DetectionReader:
+        if not hasattr(self._local, "reader"):
+            config = self.choices.config
+            self._local.reader = (DetectionReader if config.detection.enabled else TileReader)(config)
+        return self._local.reader
+
+    @property
+    def detector(self) -> Detector:
+        if not hasattr(self._local, "detector"):
+            self._local.detector = Detector(self.choices.config, Setup.from_dict(self.choices.setup))
+        return self._local.detector
+
+    @property
+    def model_orders(self) -> list[int]:
+        """NMAX_F of each bin."""
+        return [self.measurer.coefficient_order(bin_.order) for bin_ in self.choices.bins]
+
+    @property
+    def layout(self) -> RowLayout:
+        return self.choices.row_layout(max(self.model_orders))
+
+    def __call__(self, task: tuple[Piece, Overview | None, Chunk]) -> tuple[int, int]:
+        """Write a chunk, and return the width of its IDs and the number of its rows."""
+        piece, overview, chunk = task
+        _check_unchanged(piece)
+        rows = self.rows(piece, overview, np.arange(chunk.start, chunk.stop))
+        _check_unchanged(piece)
+        chunk.write(rows)
+        return id_width(rows.dtype), len(rows)
+
+    def rows(self, piece: Piece, overview: Overview | None, indices: Integers) -> Table:
+        """The stored rows of some of a tile's objects, or of those in some of its cells."""
+        layout = self.layout
+        batches = [self._measure(batch, layout.order) for batch in self._batches(piece, overview, indices)]
+        if not batches:
+            return np.empty(0, stored_dtype(layout, 0))
+        ids = np.concatenate([batch["ID"] for batch in batches])
+        if is_text := ids.dtype.kind == "U":
+            ids = encode_text(ids.tolist())
+        rows = np.empty(len(ids), stored_dtype(layout, ids.itemsize if is_text else 0))
+        others = list(rows.dtype.names or ())[1:]
+        rows["ID"], start = ids, 0
+        for batch in batches:
+            rows[others][start : start + len(batch)] = batch[others]
+            start += len(batch)
+        return rows
+
+    def warm_up(self, piece: Piece, overview: Overview | None) -> None:
+        """Compile or load the kernels here, so that workers need not all do so at once."""
+        first = np.arange(piece.start, min(piece.start + _WARM_UP_OBJECTS, piece.stop))
+        with self.reader, suppress(Exception):  # the worker that gets these rows will report any failure
+            self.rows(piece, overview, first)
+
+    def _batches(self, piece: Piece, overview: Overview | None, indices: Integers) -> Iterator[Batch]:
+        """With detection, each batch comes with the calibrated estimates of its objects."""
+        if isinstance(reader := self.reader, TileReader):
+            yield from (Batch(stamps, psfs) for stamps, psfs in reader.batches(piece.tile, indices))
+            return
+        image, config = reader.open(piece.tile, overview), self.choices.config
+        needs_stamps = config.deconvolution.enabled or config.model.enabled
+        for found in filter(len, image.detect(indices, self.detector)):
+            batches = stamp_batches(image, found) if needs_stamps else [bare_batch(image, found)]
+            yield from (Batch(stamps, psfs, some.shears) for some, stamps, psfs in batches)
+
+    def _measure(self, batch: Batch, order: int) -> Table:
+        stamps, psfs, shears = self.measurer.combined(batch)
+        mags = stamps.objects.mag
+        snr = size = np.full(len(stamps), np.nan)
+        if self._binning.needs_pixels(mags):
+            snr, size = self.measurer.locate(stamps)
+        bins, warnings = self._binning.assign(mags, snr, size)
+        orders, bounds, priors = self._orders[bins], self._bounds[bins], self._priors[bins]
+        rows = self.measurer.measure(
+            stamps, psfs, orders, bounds, width_order=order, shears=shears, priors=priors
+        )
+        rows["TILE"], rows["BIN"] = 0, bins
+        rows["WARNINGS"] |= warnings.astype(rows.dtype["WARNINGS"])
+        return rows
+
+
+def _check_unchanged(piece: Piece) -> None:
+    for state in piece.files:
+        if file_state(state.path) != state:
+            cause = "has changed since the run began, or a worker sees another file there"
+            raise InputError(state.path, cause, "Run the command again once the file is complete.")

@@ -1,0 +1,1 @@
+"""The choices that a run makes once, on a sample: the set-up, the bins and the weights."""

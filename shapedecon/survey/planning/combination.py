@@ -1,0 +1,138 @@
+"""The setup of a run that combines exposures.
+
+Each band gets the choices that its typical exposures would get alone. The shear takes the window of the
+typical band. *Typical* leans to sharp and deep exposures, so that adding a poor one changes nothing.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from shapedecon.config.schema import Config
+from shapedecon.measurement.measurer import Batch, Measurer
+from shapedecon.measurement.pixels.stamp import stamp_of
+from shapedecon.measurement.setup import Combination, Setup
+from shapedecon.measurement.tables.psf_arrays import psf_table
+from shapedecon.measurement.tables.psf_table import load_psf
+from shapedecon.psf.choice import choose_psf_model, sample_psfs
+from shapedecon.psf.flaws import adaptive_sigma
+from shapedecon.records import Epochs, Floats, ImageStack, PsfBatch, PsfImages, StampBatch, Table
+
+Samples = Sequence[tuple[StampBatch, PsfBatch]]
+
+_SEEN = np.dtype(
+    [(name, "i8") for name in ("group", "row", "object")]
+    + [(name, "f8") for name in ("size", "worth", "zoom")]
+)
+_SAME_PIXELS = 0.05
+_COADDS_FITTED, _PSF_REACH = 8, 32
+
+
+class _Band(NamedTuple):
+    samples: Samples  # of each object's typical epoch
+    size: float  # of their PSFs, in the run's pixels
+    worth: float
+    zoom: float
+
+
+def choose_combined_setup(
+    samples: Samples,
+    bands: Sequence[str],
+    zero_point: float | None,
+    config: Config,
+    choose: Callable[[str, Samples, Config], Setup],
+) -> Setup:
+    """`choose` makes the setup of one band, as if its samples were all that there is."""
+    groups, first = [], 0
+    for stamps, _ in samples:
+        groups += [replace(each, owners=first + each.owners) for each in stamps.epochs]
+        first += len(stamps)
+    scales = next((scales for each in groups if np.isfinite(scales := _pixel_scales(each)).any()), np.ones(1))
+    units = Combination(tuple(bands), (), 1.0, float(f"{np.nanmedian(scales):.6g}"), zero_point)
+    typical = {
+        band: _typical([each for each in groups if each.band == band], units, config) for band in bands
+    }
+    seen = {band: found for band, found in typical.items() if found}
+    if not seen:  # this gives the error for a sample without PSFs, or the setup for no objects
+        seen = {bands[0]: _Band([(each.stamps, each.psfs) for each in groups], 1.0, 1.0, 1.0)}
+    sizes, worths = np.transpose([(found.size, found.worth) for found in seen.values()])
+    lead, given = list(seen)[_weighted_median(sizes, worths)], config.calibration.sigma
+    setups, windows = {}, {}
+    for band, found in seen.items():
+        sigma = given * found.zoom if given and band == lead else None
+        setups[band] = choose(
+            band, found.samples, replace(config, calibration=replace(config.calibration, sigma=sigma))
+        )
+        windows[band] = round(setups[band].window_sigma / found.zoom, 2)
+    correlations = tuple(setups[band].noise_correlation if band in setups else () for band in bands)
+    named = len(bands) > 1
+    setup = replace(
+        setups[lead],
+        window_sigma=windows[lead],
+        warnings=tuple(f"Band {band}: " * named + text for band in setups for text in setups[band].warnings),
+        combination=replace(units, noise_correlations=correlations, band_sigma=max(windows.values())),
+    )
+    return _with_psf_model(setup, samples[0], config) if samples and config.deconvolution.enabled else setup
+
+
+def _typical(groups: Sequence[Epochs], units: Combination, config: Config) -> _Band | None:
+    """None if no epoch is usable."""
+    seen = np.concatenate([np.empty(0, _SEEN), *(_seen(*pair, units, config) for pair in enumerate(groups))])
+    if not len(seen := seen[np.isfinite(seen["worth"])]):
+        return None
+    by_object = [seen[seen["object"] == number] for number in np.unique(seen["object"])]
+    chosen = np.array([own[_weighted_median(own["size"], own["worth"])] for own in by_object])
+    zoom = float(np.sort(chosen["zoom"])[len(chosen) // 2])
+    chosen = chosen[np.abs(chosen["zoom"] / zoom - 1) < _SAME_PIXELS]
+    rows = {group: chosen["row"][chosen["group"] == group] for group in np.unique(chosen["group"]).tolist()}
+    samples = [
+        (groups[group].stamps.take(some), groups[group].psfs.take(some)) for group, some in rows.items()
+    ]
+    return _Band(samples, float(np.median(chosen["size"])), float(seen["worth"].sum()), zoom)
+
+
+def _seen(number: int, epochs: Epochs, units: Combination, config: Config) -> Table:
+    """An epoch's worth is one over the variance of a small galaxy's quadrupole."""
+    seen, (table, rows) = np.zeros(len(epochs.stamps), _SEEN), psf_table(epochs.psfs, 0, 1.0)
+    sizes = np.array([*(adaptive_sigma(load_psf(table, row)) for row in range(len(table.beta))), np.nan])[
+        rows
+    ]
+    noise = np.array([stamp_of(epochs.stamps, row, config.noise).noise for row in range(len(seen))])
+    seen["group"], seen["row"], seen["object"] = number, np.arange(len(seen)), epochs.owners
+    seen["zoom"] = units.pixel_scale / _pixel_scales(epochs)
+    seen["size"] = sizes / seen["zoom"]
+    seen["worth"] = (noise * units.unit_of(epochs.zero_point) * sizes * seen["size"] ** 2) ** -2.0
+    return seen
+
+
+def _pixel_scales(epochs: Epochs) -> Floats:
+    """NaN for a missing stamp."""
+    jacobians = epochs.stamps.objects.jacobian
+    with np.errstate(invalid="ignore"):
+        areas = 1.0 if jacobians is None else np.abs(np.linalg.det(jacobians))
+        return np.sqrt(np.where((areas > 0) & epochs.stamps.pixels.shapes.all(axis=1), areas, np.nan))
+
+
+def _weighted_median(values: Floats, weights: Floats) -> int:
+    """Its place."""
+    order = np.argsort(values, kind="stable")
+    return int(order[np.searchsorted(np.cumsum(weights[order]), 0.5 * weights.sum())])
+
+
+def _with_psf_model(setup: Setup, sample: tuple[StampBatch, PsfBatch], config: Config) -> Setup:
+    """The paper's method needs a model of each coadd's PSF."""
+    rows = np.arange(len(sample[0]))[:: -(-len(sample[0]) // _COADDS_FITTED)]
+    psfs = Measurer(config, setup).combined(Batch(sample[0].take(rows), sample[1].take(rows))).psfs
+    assert psfs.images
+    images = [psfs.images.pixels[row] for row in range(len(rows))]
+    rims = [max(len(image) // 2 - _PSF_REACH, 0) for image in images]
+    cores = [
+        image[rim : len(image) - rim, rim : len(image) - rim] for image, rim in zip(images, rims, strict=True)
+    ]
+    usable = sample_psfs([PsfBatch(psfs.index, images=PsfImages(ImageStack.from_images(cores)))])
+    order, ratio, warnings = choose_psf_model(usable, config)
+    return replace(
+        setup, psf_order=order, psf_scale_ratio=round(ratio, 4), warnings=(*setup.warnings, *warnings)
+    )
