@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from shapedecon.analysis.shear.cuts import RESPONSIVE_COLUMNS, Quantity
+from shapedecon.analysis.shear.cuts import RESPONSIVE_COLUMNS
 from shapedecon.analysis.shear.joining import PREFIX
 from shapedecon.analysis.shear.selection import DISTANCE, Selection
 from shapedecon.outputs.catalog import Catalog
@@ -26,11 +26,6 @@ def selection_warnings(selection: Selection) -> Iterator[str]:
     )
     for column in columns:
         yield from _column_warnings(column, catalogs)
-    if any(catalog.config.detection.enabled for catalog in catalogs) and _sets_faint_rows_apart(selection):
-        yield (
-            "Detections below a CAL_SNR of about 15 are biased when taken without the brighter ones: "
-            "their shear is about 3% high. A lower limit on the brightness is safe."
-        )
     if selection.joined:
         yield from selection.joined.warnings()
         if not selection.joined.columns:
@@ -41,17 +36,6 @@ def selection_warnings(selection: Selection) -> Iterator[str]:
         yield "The catalogues were made with different methods, which the quadrupole shear mixes."
     if repeated := _repeated_input(catalogs):
         yield f"Objects of {repeated} are counted more than once, so the errors are too small."
-
-
-def _sets_faint_rows_apart(selection: Selection) -> bool:
-    """Whether a faint peak has a row, or is added to a brighter one's, has no response."""
-
-    def brightening(quantity: Quantity) -> float:
-        terms = (term for term in quantity.terms if term.sides and term.column != "CAL_SIZE")
-        return round(sum(-term.factor if term.is_magnitude else term.factor for term in terms), 9)
-
-    limits = (brightening(cut.quantity) * (1 if "<" in cut.relation else -1) for cut in selection.stated_cuts)
-    return any(map(brightening, selection.named)) or any(limit > 0 for limit in limits)
 
 
 def _column_warnings(column: str, catalogs: list[Catalog]) -> Iterator[str]:

@@ -8,7 +8,12 @@ import pytest
 from astropy.io import fits
 
 from shapedecon import deconvolve, mean_shear
+from shapedecon.analysis.shear.selection import Request, Selection
+from shapedecon.analysis.shear.shares import shares_of
+from shapedecon.columns import RowLayout, blank_rows, catalog_dtype
 from shapedecon.errors import InputError
+from shapedecon.measurement.calibration.estimator import QUANTITIES
+from shapedecon.measurement.calibration.shears import blank_sides, shear_table, store_shears, with_bumps
 from shapedecon.survey.merge import merge
 from tests.analysis.shear.helpers import blank
 from tests.measurement.detection.helpers import scene
@@ -135,11 +140,24 @@ def test_a_cut_is_never_run_as_code(tmp_path):
 def test_unsafe_cuts_warn(cluster):
     assert "selection bias" in mean_shear(cluster.path, cuts=["CAL_SNR > 9", "MAG < 25"]).warnings[0]
     assert not mean_shear(cluster.path, cuts=["CAL_SNR > 9", "CAL_SIZE > 0.3", "X_IMAGE > 20"]).warnings
+    assert not mean_shear(cluster.path, by="CAL_SNR", edges=[0, 30, 1e9]).warnings
 
 
-@pytest.mark.parametrize("choice", [{"by": "CAL_SNR"}, {"cuts": "CAL_FLUX < 90"}, {"cuts": "-CAL_SNR > -15"}])
-def test_faint_detections_on_their_own_get_a_warning(cluster, choice):
-    assert "without the brighter ones" in mean_shear(cluster.path, **choice).warnings[0]
+def test_a_bump_is_cut_by_its_own_values_and_not_by_its_hosts():
+    sides = blank_sides(4, 2, 0)
+    sides[..., 0] = np.array([1, 10, 100, 1000])[:, None]
+    sides[..., QUANTITIES:] = 0
+    sides[..., QUANTITIES] = np.array([50, 30, 8, 5])[:, None]
+    sides[2, 1, :QUANTITIES], sides[2, 1, QUANTITIES:] = 0, np.nan
+    shears = with_bumps(
+        shear_table(sides, {"CAL_FLAGS": np.zeros(4, int)}), np.array([2, 3]), np.array([0, 0])
+    )
+    rows = blank_rows(2, catalog_dtype(RowLayout(0, sides=4)))
+    store_shears(shears[:2], None, (), rows)
+    assert rows["CAL_E1"].tolist() == [2102, 20] and rows["CAL_SNR"].tolist() == [50, 30]
+    assert rows["SIDE_SNR"][0, :, 0].tolist() == [50, 50, 8, 5]
+    for cut, total in (("CAL_SNR > 10", 22), ("CAL_SNR < 10", 2100)):
+        assert shares_of(rows, Selection(rows, Request(cuts=[cut])).cuts).terms[:, 0].sum() == total
 
 
 def test_catalogues_of_earlier_formats_refuse_a_cut_that_they_cannot_correct(tmp_path):
@@ -153,7 +171,7 @@ def test_catalogues_of_earlier_formats_refuse_a_cut_that_they_cannot_correct(tmp
 def assert_derivatives(rows, step):
     """The rows are one galaxy under no shear, +g1, -g1, +g2 and -g2."""
     for name in ("SNR", "SIZE", "FLUX"):
-        values, slopes = rows[f"CAL_{name}"].astype(float), rows[f"SIDE_{name}"][0, :, 1:].mean(axis=0)
+        values, slopes = rows[f"CAL_{name}"].astype(float), rows[f"SIDE_{name}"][0, :2, 1:].mean(axis=0)
         assert slopes == pytest.approx((values[1::2] - values[2::2]) / (2 * step), rel=3e-3), name
 
 

@@ -9,6 +9,7 @@ from astropy.wcs import WCS
 from scipy import ndimage
 
 from shapedecon import CalFlag, Flag, Warn, mean_shear, read_catalog
+from shapedecon.measurement.detection.detector import Detector
 from shapedecon.simulation.field import Field
 from tests.inputs.samples import blob, table_hdu, write
 from tests.survey.detection.helpers import nearest, places, shears_of, warnings_of
@@ -272,3 +273,11 @@ def test_the_effective_density_counts_the_area_that_has_data_and_is_owned(field,
     fits.writeto(tmp_path / "cut.fits", pixels, field.header)
     part = shears_of([tmp_path / "cut.fits"], field.psf, tmp_path / "out.fits", input__area=[1, 360, 1, 720])
     assert part.shear_noise.area == pytest.approx(0.375 * whole.area, rel=0.02)
+
+
+def test_a_run_searches_each_cell_once(field, tmp_path, monkeypatch):
+    places, detect = [], Detector.detect
+    monkeypatch.setattr(Detector, "detect", lambda *given: places.append(given[3:]) or detect(*given))
+    rows = shears_of([field.image], field.psf, tmp_path / "a.fits", detection__cell_size=120).rows
+    assert len(places) == len(set(places)) == 36
+    np.testing.assert_array_equal(rows["CAL_E1"], field.rows["CAL_E1"])
