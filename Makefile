@@ -9,7 +9,7 @@ demo: $(VENV)/installed-core
 	$(BIN)/shapedecon demo --output out/demo
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 install: $(VENV)/installed-core
 

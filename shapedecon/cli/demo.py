@@ -35,7 +35,7 @@ _EDGES = (0.4, 0.8, 1.2, 1.8, 2.6, 3.6, 5.0, 7.5)  # arcminutes
 @workers_option
 def command(output: Path, count: int, side: int, workers: int | None) -> None:
     """Simulate stamps and then a cluster, run both, and show the recovered shear beside the true one."""
-    logger.info("simulating %s galaxies; the first run also compiles for about a minute", f"{count:,}")
+    logger.info("simulating %s galaxies; the first run also compiles for a minute or two", f"{count:,}")
     _stamps(output, count, workers)
     logger.info("simulating an image with a cluster")
     _cluster(output / "cluster", side, workers)

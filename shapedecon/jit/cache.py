@@ -13,7 +13,8 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
-_KERNEL_FILES = ("hashing.py", "jit/*.py", "algebra/*.py", "measurement/**/*.py", "inputs/stamps/*.py")
+_KERNEL_FILES = ("algebra/*.py", "measurement/**/*.py", "inputs/stamps/*.py")
+_USED_BY_KERNELS = ("jit/*.py", "flags.py", "hashing.py", "limits.py")
 
 
 def attach_cache(dispatcher: Any) -> None:
@@ -60,8 +61,8 @@ def _kernel_digest() -> str:
         source = path.read_bytes()
         if b"shapedecon.jit" in source:
             digest.update(source)
-    for name in ("jit/inner.py", "flags.py", "limits.py"):
-        digest.update((package / name).read_bytes())
+    for path in sorted(path for pattern in _USED_BY_KERNELS for path in package.glob(pattern)):
+        digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
 
@@ -95,4 +96,6 @@ class _ForgivingCache(FunctionCache):
 
 @cache
 def _announce_compiling() -> None:
-    logging.getLogger(__name__).info("compiling kernels, once for this installation; it takes about a minute")
+    logging.getLogger(__name__).info(
+        "compiling kernels, once for this installation; it takes a minute or two"
+    )

@@ -49,7 +49,7 @@ def seen_through(galaxy: Galaxy, psf: PsfImage, shape: tuple[int, int]) -> Float
 
 def magnified(galaxy: Galaxy, factor: int, left: int = 0, bottom: int = 0) -> Galaxy:
     """The galaxy on pixels that are `factor` times finer, and begin at pixel (left, bottom) of its stamp."""
-    x, y = ((centre + 0.5) * factor - 0.5 for centre in (galaxy.x - left, galaxy.y - bottom))
+    x, y = (centre * factor + 0.5 * (factor - 1) for centre in (galaxy.x - left, galaxy.y - bottom))
     return replace(galaxy, x=x, y=y, axes=factor * galaxy.axes)
 
 
