@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -8,23 +9,17 @@ from shapedecon.survey.execution.resources import pin_threads
 pin_threads()  # as the command does; test processes run side by side
 
 # These do not need the kernel for batches of stamps, which takes over a minute to compile.
-WITHOUT_THE_BATCH_KERNEL = (
-    *("algebra/", "config/", "fits/", "jit/", "inputs/stamps/", "inputs/tables/", "inputs/test_wcs"),
-    *(
-        "inputs/test_regions",
-        "measurement/detection/",
-        "measurement/pixels/test_inpainting",
-        "psf/test_image.py",
-    ),
-    *("psf/stars/test_finding", "outputs/test_atomic", "outputs/test_plan", "outputs/test_table_writer"),
-    *("simulation/test_population", "test_pool"),
+WITHOUT_THE_BATCH_KERNEL = re.compile(
+    r"tests/(algebra|config|fits|jit|inputs/(tables|stamps/(?!test_layouts)|test_wcs|test_regions)"
+    r"|measurement/(detection|pixels/test_inpainting)|outputs/test_(atomic|plan|table_writer)"
+    r"|psf/(test_image.py|stars/test_finding)|simulation/test_population|test_pool)"
 )
 
 
 def pytest_collection_modifyitems(items):
     """The second of two workers starts in the middle. It is kept busy while the first one compiles."""
-    free = [item for item in items if item.nodeid.removeprefix("tests/").startswith(WITHOUT_THE_BATCH_KERNEL)]
-    others = [item for item in items if item not in free]
+    free = [item for item in items if WITHOUT_THE_BATCH_KERNEL.match(item.nodeid)]
+    others = [item for item in items if not WITHOUT_THE_BATCH_KERNEL.match(item.nodeid)]
     items[:] = others[: len(items) // 2] + free + others[len(items) // 2 :]
 
 
