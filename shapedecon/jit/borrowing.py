@@ -29,5 +29,5 @@ def _lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @compiled_as(lambda _, argument: (argument(argument), _lower))
 def borrowed(argument: Value) -> Value:
-    """Only for a kernel's own argument, which its caller keeps alive. No part of it may be returned."""
+    """Only for a kernel's own argument, which its caller keeps alive. No part of it may outlive that."""
     return argument

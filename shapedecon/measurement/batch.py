@@ -121,7 +121,7 @@ def measure_batch(table: EpochTable, work: Work, options: Options, store: Store,
                     bands = BandModes(out.bands.modes[index * sides : (index + 1) * sides], out.bands.ratio)
                     sparing = options.weighting.tuned
                     measure_bands(sights, u, v, sparing, out.peaks[index], bands, out.band_errors[index])
-        _describe_psf(table, epochs, shares, row)
+        _describe_psf(table, epochs, shares, row)  # last, which keeps the epochs alive for their sights
 
 
 @kernel
@@ -135,6 +135,7 @@ def _fit(
     index: int,
     out: Results,
 ) -> None:
+    epoch, convolver = borrowed((epoch, convolver))
     row: Any = out.rows[index]
     stamp, psf, frame = epoch.stamp, epoch.psf, epoch.at.frame
     row.FLAGS |= source.flags
@@ -159,6 +160,7 @@ def _fit(
 def _sights(
     table: EpochTable, epochs: list[Epoch], scale: float, options: Options, kept: list[_KeptWindow]
 ) -> list[Sight]:
+    """They borrow from `epochs`, which the caller must use again after it is done with them."""
     sights = []
     for epoch in epochs:
         record: Any = table.records[epoch.number]
@@ -171,9 +173,8 @@ def _sights(
             ROOT_PI * own_scale * epoch.stamp.noise * record.unit,
             mix(mix(options.seed, np.uint64(0)), record.key),
         )
-        sights.append(
-            Sight(epoch.stamp, epoch.psf.image, epoch.at, kept[record.input].window, unit, record.band, key)
-        )
+        stamp, psf = borrowed((epoch.stamp, epoch.psf.image))
+        sights.append(Sight(stamp, psf, epoch.at, kept[record.input].window, unit, record.band, key))
     return sights
 
 
