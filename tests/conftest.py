@@ -10,9 +10,10 @@ pin_threads()  # as the command does; test processes run side by side
 
 # These do not need the kernel for batches of stamps, which takes over a minute to compile.
 WITHOUT_THE_BATCH_KERNEL = re.compile(
-    r"tests/(algebra|config|fits|jit|inputs/(tables|stamps/(?!test_layouts)|test_wcs|test_regions)"
-    r"|measurement/(detection|pixels/test_inpainting)|outputs/test_(atomic|plan|table_writer)"
-    r"|psf/(test_image.py|stars/test_finding)|simulation/test_population|test_pool)"
+    r"tests/(algebra|config|fits|jit|test_pool|simulation/test_population|cli/test_reference"
+    r"|inputs/(tables|stamps/(?!test_layouts)|psfs/test_(fitpsf|images|native|patches|piff)|test_wcs)"
+    r"|measurement/(detection|pixels/test_inpainting|deconvolution/test_spectral|model/test_drawing)"
+    r"|outputs/test_(atomic|plan|table_writer)|psf/(test_image|stars/test_finding))"
 )
 
 
