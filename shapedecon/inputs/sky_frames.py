@@ -21,10 +21,10 @@ class FrameChange:
     shift: Floats
 
     def to_icrs(self, longitude: Floats, latitude: Floats) -> tuple[Floats, Floats]:
-        return _angles(_rotated(self.rotation, _directions(longitude, latitude)) + self.shift[:, None])
+        return angles(_rotated(self.rotation, directions(longitude, latitude)) + self.shift[:, None])
 
     def from_icrs(self, ra: Floats, dec: Floats) -> tuple[Floats, Floats]:
-        return _angles(_rotated(self.rotation.T, _directions(ra, dec) - self.shift[:, None]))
+        return angles(_rotated(self.rotation.T, directions(ra, dec) - self.shift[:, None]))
 
 
 @lru_cache(maxsize=16)
@@ -50,7 +50,8 @@ def frame_change(longitude_type: str, system: str, equinox: float | None) -> Fra
     return FrameChange((forward - backward) / 2, (forward + backward).sum(axis=1) / 4)
 
 
-def _directions(longitude: Floats, latitude: Floats) -> Floats:
+def directions(longitude: Floats, latitude: Floats) -> Floats:
+    """Unit vectors, [axis, place], from degrees."""
     longitude, latitude = np.radians(longitude), np.radians(latitude)
     with np.errstate(invalid="ignore"):
         across = np.cos(latitude)
@@ -61,6 +62,7 @@ def _rotated(rotation: Floats, vectors: Floats) -> Floats:
     return rotation[:, :1] * vectors[0] + rotation[:, 1:2] * vectors[1] + rotation[:, 2:] * vectors[2]
 
 
-def _angles(vectors: Floats) -> tuple[Floats, Floats]:
+def angles(vectors: Floats) -> tuple[Floats, Floats]:
+    """The inverse of `directions`, for vectors of any length."""
     x, y, z = vectors
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +10,11 @@ from shapedecon.config.paths import split_hdu
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError, OutputError
 from shapedecon.fits.file import FitsFile
-from shapedecon.fits.own_files import own_kind
 from shapedecon.inputs.psfs.images import ImagePsfs
 from shapedecon.inputs.psfs.opening import open_psf
 from shapedecon.inputs.stamps.opening import READERS
 from shapedecon.outputs.atomic import output_target, refuse_overwriting
+from shapedecon.outputs.replacing import is_of_kind
 from shapedecon.records import PsfImages
 
 logger = logging.getLogger(__name__)
@@ -48,9 +47,6 @@ def read_images(path: Path, config: Config) -> tuple[PsfImages, Path]:
 
 def refuse_foreign_output(output: Path, inputs: Iterable[Path | None], force: bool) -> None:
     refuse_overwriting(output, inputs)
-    if force or not output_target(output).exists() or output.stat().st_size == 0:
+    if force or not output_target(output).exists() or output.stat().st_size == 0 or is_of_kind(output, "psf"):
         return
-    with suppress(InputError), FitsFile(output) as fits:
-        if own_kind(fits) == "psf":
-            return
     raise OutputError(output, "exists and is not a PSF file of ours", "Choose another name, or add --force.")

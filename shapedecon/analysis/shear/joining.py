@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import scipy  # loads a submodule on first use
 
-from shapedecon.analysis.shear.sky import directions, offset
+from shapedecon.analysis.shear.sky import offset
+from shapedecon.inputs.sky_frames import directions
 from shapedecon.inputs.tables.objects import CATALOG_ROLES, ObjectTable, UserTable
 from shapedecon.records import Floats, Integers, Table
 
@@ -37,7 +38,7 @@ class JoinedTable:
                 cause = f"has the ID {self._ids[counts.argmax()]} in {counts.max()} rows"
                 raise table.error(cause, "Keep one row an object, or join by position with --match-radius.")
         else:
-            vectors = directions(self._places["ra"], self._places["dec"])
+            vectors = directions(self._places["ra"], self._places["dec"]).T
             self._rows = np.flatnonzero(np.isfinite(vectors).all(axis=1))
             self._tree = scipy.spatial.KDTree(vectors[self._rows])
         self._uses = np.zeros(len(table), np.int32)
@@ -89,7 +90,7 @@ class JoinedTable:
         return np.where(self._ids[places] == ids, self._rows[places], -1)
 
     def _by_position(self, rows: Table, radius: float) -> Integers:
-        vectors = np.nan_to_num(directions(rows["RA"], rows["DEC"]), nan=9.0)
+        vectors = np.nan_to_num(directions(rows["RA"], rows["DEC"]).T, nan=9.0)
         chord = 2 * np.sin(np.radians(radius / 3600) / 2)
         places = self._tree.query(vectors, distance_upper_bound=chord)[1]
         return np.where(places < len(self._rows), self._rows.take(places, mode="clip"), -1)

@@ -12,8 +12,9 @@ from shapedecon.analysis.shear.cuts import chosen
 from shapedecon.analysis.shear.estimators import CALIBRATED_TERMS
 from shapedecon.analysis.shear.selection import Selection
 from shapedecon.analysis.shear.shares import shares_of
-from shapedecon.analysis.shear.sky import directions, offset
+from shapedecon.analysis.shear.sky import offset
 from shapedecon.analysis.shear.splits import even_sample
+from shapedecon.inputs.sky_frames import angles, directions
 from shapedecon.records import Floats, Table
 
 _FEWEST_ROWS = 50
@@ -89,11 +90,8 @@ def _sampled_places(
         raise NoMapError(f"A map takes at least {_FEWEST_ROWS} calibrated rows with positions.")
     if columns:
         return None, places, count
-    along_x, along_y, along_z = directions(places.real, places.imag).mean(axis=0).tolist()
-    middle = (
-        math.degrees(math.atan2(along_y, along_x)) % 360,
-        math.degrees(math.atan2(along_z, math.hypot(along_x, along_y))),
-    )
+    ra, dec = angles(directions(places.real, places.imag).mean(axis=1))
+    middle = float(ra), float(dec)
     places = offset(*middle, places.real, places.imag)
     if np.abs(places).max() > _WIDEST:
         raise NoMapError(

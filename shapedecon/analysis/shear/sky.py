@@ -1,4 +1,4 @@
-"""Directions and patches on the sphere, in the frame of the shears: u to the west and v to the north."""
+"""Offsets and patches on the sphere, in the frame of the shears: u to the west and v to the north."""
 
 import numpy as np
 
@@ -15,12 +15,6 @@ def offset(ra: Degrees, dec: Degrees, to_ra: Degrees, to_dec: Degrees) -> Comple
     across = 1j * north - np.cos(end) * np.sin(turn)
     along = np.sin(start) * np.sin(end) + np.cos(start) * np.cos(end) * np.cos(turn)
     return np.asarray(60 * np.degrees(np.arctan2(np.abs(across), along)) * np.exp(1j * np.angle(across)))
-
-
-def directions(ra: Floats, dec: Floats) -> Floats:
-    """Unit vectors, [place, axis]."""
-    ra, dec = np.radians(ra), np.radians(dec)
-    return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
 
 
 def sky_patches(ra: Floats, dec: Floats, side: float) -> Integers:

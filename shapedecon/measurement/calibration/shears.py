@@ -29,7 +29,11 @@ _QUANTITY_NAMES = {SNR: "SNR", SIZE: "SIZE", WINDOW_FLUX: "FLUX"}
 
 def blank_sides(count: int, sides: int, bands: int) -> Floats:
     """[object, side, place]; `estimator` names the places."""
-    blank = np.full((count, sides, QUANTITIES + 3 * (FIRST_BAND + bands)), np.nan)
+    return _blank((count, sides, QUANTITIES + 3 * (FIRST_BAND + bands)))
+
+
+def _blank(shape: tuple[int, ...]) -> Floats:
+    blank = np.full(shape, np.nan)
     blank[..., :QUANTITIES] = 0.0
     return blank
 
@@ -54,8 +58,7 @@ def with_bumps(shears: Table, bumps: Integers, hosts: Integers) -> Table:
     host. It takes the quantities of the highest.
     """
     sides = shears["sides"]
-    sums = np.full(sides.shape, np.nan)
-    sums[..., :QUANTITIES] = 0.0
+    sums = _blank(sides.shape)
     np.add.at(sums[..., :WEIGHT], hosts, sides[bumps, :, :WEIGHT])
     for side in range(sides.shape[1]):
         seen = np.isfinite(sides[bumps, side, QUANTITIES])

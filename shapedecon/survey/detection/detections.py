@@ -67,8 +67,10 @@ class Detections:
         members = [cell.inside() for cell in cells]
         places = np.repeat(np.arange(len(cells)), [len(some) for some in members])
         found, outlines, shears = (
-            np.concatenate([cell.found[part][some] for cell, some in zip(cells, members, strict=True)])
-            for part in range(3)
+            np.concatenate(
+                [getattr(cell.found, part)[some] for cell, some in zip(cells, members, strict=True)]
+            )
+            for part in ("objects", "outlines", "shears")
         )
         nameless = Objects.create(np.zeros(len(places), np.int64))
         return cls(cells, keys, places, np.concatenate(members), found, outlines, shears, nameless)

@@ -8,6 +8,7 @@ import numpy as np
 
 from shapedecon.errors import InputError
 from shapedecon.inputs.combination.stamps import CombinedStamps
+from shapedecon.inputs.sky_frames import directions
 from shapedecon.inputs.stamps.background import border_levels
 from shapedecon.measurement.pixels.adaptive import adaptive_moments
 from shapedecon.records import Epochs, Floats, Table
@@ -68,8 +69,7 @@ def _look_at(epochs: Epochs, cutout: int, count: int) -> Table:
     noise = border_levels(stamps, epochs.stamps.weights)[1]
     for row in np.flatnonzero(epochs.cutouts == cutout).tolist():
         owner = epochs.owners[row]
-        ra, dec = np.radians([objects.ra[row], objects.dec[row]])
-        looks["sky"][owner] = np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)
+        looks["sky"][owner] = directions(objects.ra[row], objects.dec[row])
         middle, given = (stamps.shapes[row, ::-1] - 1) / 2, np.array([objects.x[row], objects.y[row]])
         given = given if np.isfinite(given).all() else middle
         left, bottom = np.clip(np.rint(given) - _HALF_SIDE, 0, 2 * middle + 1).astype(int)
