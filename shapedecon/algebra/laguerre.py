@@ -11,8 +11,8 @@ import numpy as np
 
 from shapedecon.jit import kernel
 from shapedecon.jit.elementary import exp
-from shapedecon.jit.lanes import LANES, at_least, fma, load, store
-from shapedecon.jit.matrices import combine, empty_matrix
+from shapedecon.jit.lanes import LANES, Lanes, at_least, fma, load, spread, store
+from shapedecon.jit.matrices import empty_matrix
 from shapedecon.records import Floats
 
 MODES_A_SCALE = 3
@@ -39,29 +39,49 @@ def slope_matrix(scales: Floats) -> Floats:
 
 
 @kernel
-def ladder_spectra(smallest: float, count: int, squares: Floats) -> Floats:
-    """The spectra of the first `count` modes at these squared wavenumbers, indexed [mode, wavenumber]."""
-    spectra = empty_matrix(count, squares.size)
-    for i in range(0, squares.size, LANES):
-        q = smallest * smallest * load(squares, i)
-        gaussian = exp(-0.5 * q)
-        for first in range(0, count, MODES_A_SCALE):
-            gaussian = at_least(gaussian, 1e-60)  # subnormal numbers are slow
-            store(spectra, (first, i), gaussian)
-            store(spectra, (first + 1, i), gaussian * (1.0 - q))
-            store(spectra, (first + 2, i), gaussian * fma(q, fma(0.5, q, -2.0), 1.0))
-            q, gaussian = 4.0 * q, (gaussian * gaussian) * (gaussian * gaussian)  # those of the next scale
-    return spectra
+def as_powers(series: Floats) -> Floats:
+    """Each row's coefficients become those of exp(-q / 2) q^p."""
+    powers = empty_matrix(len(series), series.shape[1])
+    for row in range(len(series)):
+        for p in range(0, series.shape[1], MODES_A_SCALE):
+            first, second, third = series[row, p], series[row, p + 1], series[row, p + 2]
+            powers[row, p], powers[row, p + 1] = first + second + third, -second - 2.0 * third
+            powers[row, p + 2] = 0.5 * third
+    return powers
+
+
+@kernel
+def ladder_spectra(smallest: float, powers: Floats, squares: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """The spectra of three series, given `as_powers`, at these squared wavenumbers."""
+    q = smallest * smallest * squares
+    gaussian, first, second, third = exp(-0.5 * q), spread(0.0), spread(0.0), spread(0.0)
+    for p in range(0, powers.shape[1], MODES_A_SCALE):
+        gaussian = at_least(gaussian, 1e-60)  # subnormal numbers are slow
+        first = fma(gaussian, _polynomial(powers, 0, p, q), first)
+        second = fma(gaussian, _polynomial(powers, 1, p, q), second)
+        third = fma(gaussian, _polynomial(powers, 2, p, q), third)
+        q, gaussian = 4.0 * q, (gaussian * gaussian) * (gaussian * gaussian)  # those of the next scale
+    return first, second, third
+
+
+@kernel
+def _polynomial(powers: Floats, row: int, p: int, q: Lanes) -> Lanes:
+    return fma(
+        fma(powers[row, np.uint64(p + 2)], q, powers[row, np.uint64(p + 1)]), q, powers[row, np.uint64(p)]
+    )
 
 
 @kernel
 def ladder_brightness(smallest: float, coeffs: Floats, squares: Floats) -> Floats:
     """The surface brightness of a series at these squared radii. It is a spectrum on the inverse scales."""
-    rungs, turned = coeffs.size // MODES_A_SCALE, np.empty(coeffs.size)
+    rungs, turned = coeffs.size // MODES_A_SCALE, np.zeros((3, coeffs.size))
     scale = smallest / 2.0
     for rung in range(rungs):
         scale *= 2.0
         for p in range(MODES_A_SCALE):
             value = coeffs[MODES_A_SCALE * rung + p] * _SIGNS[p, 0] / (2.0 * math.pi * scale * scale)
-            turned[MODES_A_SCALE * (rungs - 1 - rung) + p] = value
-    return combine(turned, ladder_spectra(1.0 / scale, coeffs.size, squares))
+            turned[0, MODES_A_SCALE * (rungs - 1 - rung) + p] = value
+    brightness, powers = np.empty(squares.size), as_powers(turned)
+    for i in range(0, squares.size, LANES):
+        store(brightness, i, ladder_spectra(1.0 / scale, powers, load(squares, i))[0])
+    return brightness

@@ -98,7 +98,7 @@ class Shapelet:
 
     def sheared(self, g1: float, g2: float) -> Shapelet:
         """Shear to first order in g, which raises the order by two. `transformed` is exact."""
-        change = variations(self.coeffs, self.order)
+        change = variations(self.coeffs, self.order, self.order + 2)
         coeffs = self.with_order(self.order + 2).coeffs + g1 * change[SHEAR_1] + g2 * change[SHEAR_2]
         return Shapelet(coeffs, self.scale)
 

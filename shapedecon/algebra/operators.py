@@ -4,43 +4,53 @@ import math
 
 import numpy as np
 
-from shapedecon.algebra.basis import mode_index, modes_up_to
+from shapedecon.algebra.basis import modes_up_to
 from shapedecon.jit import kernel
-from shapedecon.jit.matrices import product
+from shapedecon.jit.lanes import LANES, STEPS, at_least, load, load_backwards, sqrt, store
+from shapedecon.jit.matrices import empty_matrix, product, whole_lanes
 from shapedecon.records import Floats
 
 SHIFT_X, SHIFT_Y, DILATION, SHEAR_1, SHEAR_2 = range(5)
 
 
 @kernel
-def variations(coeffs: Floats, order: int) -> Floats:
-    """How a function changes, to first order, under each of the five transformations above.
+def variations(coeffs: Floats, order: int, highest: int) -> Floats:
+    """How a function of that `order` changes, to first order, under each of the five transformations above.
 
     Shifts are in units of the scale, and the dilation is d/d ln(scale) at fixed coefficients.
-    Row i holds the coefficients of change i, up to `order` + 2.
+    Row i holds the coefficients of change i up to order `highest`. There are none above `order` + 2.
     """
-    change, roots = np.zeros((5, modes_up_to(order + 2))), np.empty(order + 3)
-    for n in range(roots.size):
-        roots[n] = math.sqrt(0.5 * n)
-    for n in range(order + 1):
-        for n2 in range(n + 1):
-            n1 = n - n2
-            value = coeffs[mode_index(n1, n2)]
-            for axis in range(2):
-                along, d1, d2, sign = (n1, 1, 0, 1.0) if axis == 0 else (n2, 0, 1, -1.0)
-                change[axis, mode_index(n1 + d1, n2 + d2)] += roots[along + 1] * value
-                raised = roots[along + 1] * roots[along + 2] * value
-                change[DILATION, mode_index(n1 + 2 * d1, n2 + 2 * d2)] += raised
-                change[SHEAR_1, mode_index(n1 + 2 * d1, n2 + 2 * d2)] += sign * raised
-                if along >= 1:
-                    change[axis, mode_index(n1 - d1, n2 - d2)] -= roots[along] * value
-                if along >= 2:
-                    lowered = roots[along] * roots[along - 1] * value
-                    change[DILATION, mode_index(n1 - 2 * d1, n2 - 2 * d2)] -= lowered
-                    change[SHEAR_1, mode_index(n1 - 2 * d1, n2 - 2 * d2)] -= sign * lowered
-            change[SHEAR_2, mode_index(n1 + 1, n2 + 1)] += 2.0 * roots[n1 + 1] * roots[n2 + 1] * value
-            if n1 >= 1 and n2 >= 1:
-                change[SHEAR_2, mode_index(n1 - 1, n2 - 1)] -= 2.0 * roots[n1] * roots[n2] * value
+    width = whole_lanes(highest + 1) + LANES
+    # Both have a border of zeros: shells[n + 2, n2 + 2] is a coefficient, and roots[n + 1] that of n / 2.
+    shells, roots = np.zeros((highest + 5, width)), np.empty(width)
+    for i in range(0, width, LANES):
+        store(roots, i, sqrt(0.5 * at_least(load(STEPS, 0) + (i - 1), 0.0)))
+    for n in range(min(order, highest + 2) + 1):
+        for i in range(0, n + 1, LANES):
+            store(shells, (n + 2, i + 2), load(coeffs[: modes_up_to(n)], modes_up_to(n - 1) + i))
+    change = empty_matrix(5, modes_up_to(highest))
+    for n in range(highest + 1):
+        for i in range(0, n + 1, LANES):  # lanes beyond this order are overwritten by the next
+            down_x, up_x = load_backwards(roots, n - i + 1), load_backwards(roots, n - i + 2)
+            down_y, up_y, place = load(roots, i + 1), load(roots, i + 2), modes_up_to(n - 1) + i
+            along_x = down_x * load_backwards(roots, n - i) * load(shells, (n, i + 2))
+            along_x -= up_x * load_backwards(roots, n - i + 3) * load(shells, (n + 4, i + 2))
+            along_y = down_y * load(roots, i) * load(shells, (n, i))
+            along_y -= up_y * load(roots, i + 3) * load(shells, (n + 4, i + 4))
+            across = down_x * down_y * load(shells, (n, i + 1)) - up_x * up_y * load(shells, (n + 4, i + 3))
+            store(
+                change,
+                (SHIFT_X, place),
+                down_x * load(shells, (n + 1, i + 2)) - up_x * load(shells, (n + 3, i + 2)),
+            )
+            store(
+                change,
+                (SHIFT_Y, place),
+                down_y * load(shells, (n + 1, i + 1)) - up_y * load(shells, (n + 3, i + 3)),
+            )
+            store(change, (DILATION, place), along_x + along_y)
+            store(change, (SHEAR_1, place), along_x - along_y)
+            store(change, (SHEAR_2, place), 2.0 * across)
     return change
 
 

@@ -26,11 +26,11 @@ def kernel(function: Function) -> Function:
     return function if numba.config.DISABLE_JIT else cast(Function, _Kernel(function))
 
 
-def kernel_for(*arguments: Any) -> Decorator:
+def kernel_for(*signatures: tuple[Any, ...]) -> Decorator:
     """A kernel that is compiled for these numba types alone, and not again for each layout of its arrays."""
 
     def decorate(function: Function) -> Function:
-        return function if numba.config.DISABLE_JIT else cast(Function, _Kernel(function, arguments))
+        return function if numba.config.DISABLE_JIT else cast(Function, _Kernel(function, signatures))
 
     return decorate
 
@@ -49,9 +49,9 @@ def _rare_collections() -> Iterator[None]:
 class _Kernel:
     """Keeps two compilations apart: only the one that Python calls needs machine code and a cache."""
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...] | None = None) -> None:
+    def __init__(self, function: Callable[..., Any], signatures: tuple[Any, ...] = ()) -> None:
         update_wrapper(self, function)
-        self._function, self._arguments = function, arguments
+        self._function, self._signatures = function, signatures
 
     def __call__(self, *arguments: Any) -> Any:
         return self._for_python(*arguments)
@@ -66,9 +66,9 @@ class _Kernel:
     @cached_property
     def _for_kernels(self) -> Any:
         dispatcher = inner_dispatcher(self._function, _OPTIONS)
-        if self._arguments:
-            dispatcher.compile(self._arguments)
-            dispatcher.disable_compile()
+        for signature in self._signatures:
+            dispatcher.compile(signature)
+        dispatcher.disable_compile(bool(self._signatures))
         return dispatcher
 
     @property

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from numba import types
 
-from shapedecon.jit.lanes import compiled_as
+from shapedecon.jit.emit import compiled_as
 
 Value = TypeVar("Value")
 

@@ -13,6 +13,8 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
+from shapedecon.jit.inner import without_compiler
+
 _KERNEL_FILES = ("algebra/*.py", "measurement/**/*.py", "inputs/stamps/*.py")
 _USED_BY_KERNELS = ("jit/*.py", "flags.py", "hashing.py", "limits.py")
 
@@ -80,7 +82,7 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            compiled = super().load_overload(sig, target_context)
+            compiled = super().load_overload(sig, without_compiler(target_context))
         except Exception:
             compiled = None
             with contextlib.suppress(OSError):

@@ -1,7 +1,7 @@
-"""Kernels that other kernels call, compiled with as little repeated work as possible.
+"""Shortcuts through numba's internals. Other versions of it go the ordinary way, which is only slower.
 
 numba optimises and assembles each function together with all that it calls, so the innermost kernels are
-processed once for every level above them. Here they stay unoptimised until the outermost kernel links them.
+processed once for every level above them. Here each is optimised alone, until the outermost links them.
 """
 
 from collections.abc import Callable, Mapping
@@ -9,15 +9,47 @@ from types import SimpleNamespace
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.runtime import rtsys
 
-# Deferring rests on numba's internals. Other versions compile the ordinary way, which is only slower.
-_DEFERS_ON = {(0, 68)}
+TAKES_SHORTCUTS = numba.version_info.short in {(0, 68)}
+
+# numba counts references with a call and an atomic instruction. Kernels hold the GIL, so they need neither.
+_COUNTING = """
+declare void @NRT_MemInfo_call_dtor(ptr)
+define linkonce_odr void @plain_NRT_incref(ptr %owner) {
+  %none = icmp eq ptr %owner, null
+  br i1 %none, label %end, label %count
+count:
+  %old = load i64, ptr %owner
+  %new = add i64 %old, 1
+  store i64 %new, ptr %owner
+  br label %end
+end:
+  ret void
+}
+define linkonce_odr void @plain_NRT_decref(ptr %owner) {
+  %none = icmp eq ptr %owner, null
+  br i1 %none, label %end, label %count
+count:
+  %old = load i64, ptr %owner
+  %new = sub i64 %old, 1
+  store i64 %new, ptr %owner
+  %last = icmp eq i64 %new, 0
+  br i1 %last, label %free, label %end
+free:
+  call void @NRT_MemInfo_call_dtor(ptr %owner)
+  br label %end
+end:
+  ret void
+}
+"""
 
 
 def inner_dispatcher(function: Callable[..., Any], options: Mapping[str, Any]) -> Any:
-    pipeline = _DeferringCompiler if numba.version_info.short in _DEFERS_ON else Compiler
+    pipeline = _DeferringCompiler if TAKES_SHORTCUTS else Compiler
     dispatcher = numba.njit(no_cpython_wrapper=True, pipeline_class=pipeline, **options)(function)
     resolve = dispatcher.get_call_template
 
@@ -29,6 +61,15 @@ def inner_dispatcher(function: Callable[..., Any], options: Mapping[str, Any]) -
     return dispatcher
 
 
+def without_compiler(context: Any) -> Any:
+    """A target context for loading compiled code. numba would first import all that it can compile."""
+    if not TAKES_SHORTCUTS:
+        return context
+    rtsys.initialize(context)
+    needed = ("codegen", "get_executable", "typing_context")
+    return SimpleNamespace(refresh=lambda: None, **{name: getattr(context, name) for name in needed})
+
+
 class _DeferringCompiler(Compiler):
     def compile_extra(self, func: Callable[..., Any]) -> Any:
         self.state.library = _DeferredLibrary(self.state.targetctx.codegen(), func.__qualname__)
@@ -38,11 +79,37 @@ class _DeferringCompiler(Compiler):
 class _DeferredLibrary(JITCodeLibrary):
     """Only ever linked into other libraries, never run by itself."""
 
-    def _optimize_final_module(self) -> None:
-        pass
+    def _optimize_functions(self, module: Any) -> None:
+        """numba also sets up its passes for each function that is only declared."""
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:
+                passes, builder = self._codegen._function_pass_manager()
+                passes.run(function, builder)
 
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
+
+    def _get_module_for_linking(self) -> Any:
+        """With all that it calls. Callers come first, since the linker drops what nothing refers to."""
+        own, *callees = reversed(self._after_callees({}).values())
+        module = own.clone()
+        for callee in callees:
+            module.link_in(callee, preserve=True)
+        for function in module.functions:
+            if function.name in ("NRT_incref", "NRT_decref") and function.is_declaration:
+                function.name = f"plain_{function.name}"
+        module.link_in(binding.parse_assembly(_COUNTING))
+        return module
+
+    def _after_callees(self, modules: dict[Any, Any]) -> dict[Any, Any]:
+        for library in self._linking_libraries:
+            if isinstance(library, _DeferredLibrary) and library not in modules:
+                library._after_callees(modules)
+            elif library not in modules:
+                modules[library] = library._get_module_for_linking()
+        modules[self] = super()._get_module_for_linking()
+        return modules
 
     def get_pointer_to_function(self, name: str) -> int:
         self._ensure_finalized()

@@ -7,26 +7,25 @@ with each other and with numbers. Each function's Python body is what runs under
 
 import operator
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-from shapedecon.jit import Decorator, Function
+from shapedecon.jit import emit
+from shapedecon.jit.emit import compiled_as
 from shapedecon.records import Floats
 
 LANES = 8
-# AVX-512 has twice the registers of other processors, and reads or writes part of a vector at no cost.
-WIDE = bool(binding.get_host_cpu_features().get("avx512f"))
+STEPS = np.arange(float(LANES))  # the number of each lane
 Lanes = Any
 Index = int | tuple[int, ...]
 
 VECTOR, _WORDS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
-_NUMBERS, _ALIGNMENT = _WORDS(list(range(LANES))), ir.IntType(32)(8)
+_SINGLES = ir.VectorType(ir.FloatType(), LANES)
 
 
 class _LanesType(types.Type):
@@ -37,73 +36,16 @@ _TYPE = _LanesType("Lanes")
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
 
 
-def compiled_as(definition: Callable[..., Any]) -> Decorator:
-    """In kernels, the numba intrinsic `definition` takes the place of the decorated function."""
-
-    def decorate(plain: Function) -> Function:
-        return plain if numba.config.DISABLE_JIT else cast(Function, intrinsic(definition))
-
-    return decorate
-
-
-def emit_call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), arguments)
-
-
-def emit_shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), LANES)(picks))
-
-
-def emit_spread(builder: Any, value: Any) -> Any:
-    vector = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, ir.IntType(32)(0))
-    return emit_shuffle(builder, vector, vector, [0] * LANES)
-
-
-def emit_load(builder: Any, pointer: Any, count: Any) -> Any:
-    """The first `count` lanes; the others are 0."""
-    address, mask = builder.bitcast(pointer, VECTOR.as_pointer()), _below(builder, count)
-    arguments = "masked.load.v8f64.p0", VECTOR, address, _ALIGNMENT, mask, VECTOR(None)
-    if WIDE:
-        return emit_call(builder, *arguments)
-    loaded = cgutils.alloca_once(builder, VECTOR)
-    with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES))) as (whole, part):
-        with whole:
-            builder.store(builder.load(address, align=8), loaded)
-        with part:
-            builder.store(emit_call(builder, *arguments), loaded)
-    return builder.load(loaded)
-
-
-def emit_store(builder: Any, pointer: Any, count: Any, value: Any) -> None:
-    address, mask = builder.bitcast(pointer, VECTOR.as_pointer()), _below(builder, count)
-    is_whole = cgutils.false_bit if WIDE else builder.icmp_signed(">=", count, count.type(LANES))
-    with builder.if_else(is_whole) as (whole, part):
-        with whole:
-            builder.store(value, address, align=8)
-        with part:
-            emit_call(builder, "masked.store.v8f64.p0", ir.VoidType(), value, address, _ALIGNMENT, mask)
-
-
-def emit_place(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]) -> tuple[Any, Any]:
-    """The address of an element, and how many are left in its row."""
-    view = context.make_array(kind)(context, builder, array)
-    left = builder.sub(builder.extract_value(view.shape, kind.ndim - 1), index[-1])
-    return cgutils.get_item_pointer(context, builder, kind, view, index), left
-
-
-def _below(builder: Any, count: Any) -> Any:
-    return builder.icmp_signed("<", _NUMBERS, emit_spread(builder, count))
-
-
 def _as_lanes(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    return value if kind == _TYPE else emit_spread(builder, context.cast(builder, value, kind, types.float64))
+    if kind == _TYPE:
+        return value
+    return emit.spread(builder, context.cast(builder, value, kind, types.float64), LANES)
 
 
-def _on_lanes(emit: Callable[..., Any]) -> Callable[..., Any]:
+def _on_lanes(operation: Callable[..., Any]) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(signature.args, values, strict=True)
-        return emit(builder, *(_as_lanes(context, builder, *pair) for pair in pairs))
+        return operation(builder, *(_as_lanes(context, builder, *pair) for pair in pairs))
 
     return lower
 
@@ -112,24 +54,41 @@ def _register_arithmetic() -> None:
     def typer(left: Any, right: Any) -> Any:
         return _TYPE if _TYPE in (left, right) else None
 
-    for name, emit in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    for name, instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
         for operation in (getattr(operator, name), getattr(operator, f"i{name}")):
             type_callable(operation)(lambda _: typer)
             for pair in ((_TYPE, _TYPE), (_TYPE, types.Number), (types.Number, _TYPE)):
-                lower_builtin(operation, *pair)(_on_lanes(getattr(ir.IRBuilder, emit)))
+                lower_builtin(operation, *pair)(_on_lanes(getattr(ir.IRBuilder, instruction)))
 
 
 _register_arithmetic()
 
 
+def _place(context: Any, builder: Any, kind: Any, values: Any) -> tuple[Any, Any, Any]:
+    index = cgutils.unpack_tuple(builder, values[1]) if kind.ndim > 1 else [values[1]]
+    return *emit.place(context, builder, kind, values[0], index), index[-1]
+
+
 def _access(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    kind, index = signature.args[0], values[1]
-    places = cgutils.unpack_tuple(builder, index) if kind.ndim > 1 else [index]
-    place = emit_place(context, builder, kind, values[0], places)
+    """Arrays of single precision are converted."""
+    pointer, left, _ = _place(context, builder, signature.args[0], values)
+    is_single = signature.args[0].dtype == types.float32
     if len(values) == 2:
-        return emit_load(builder, *place)
-    emit_store(builder, *place, _as_lanes(context, builder, signature.args[2], values[2]))
+        lanes = emit.load(builder, _SINGLES if is_single else VECTOR, pointer, left)
+        return builder.fpext(lanes, VECTOR) if is_single else lanes
+    lanes = _as_lanes(context, builder, signature.args[2], values[2])
+    if is_single:  # subnormal numbers are slow
+        size = emit.call(builder, "fabs.v8f64", VECTOR, lanes)
+        lanes = builder.fptrunc(_emit_where_above(builder, size, VECTOR([1e-30] * LANES), lanes), _SINGLES)
+    emit.store(builder, pointer, left, lanes)
     return context.get_dummy_value()
+
+
+def _lower_backwards(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    pointer, _, last = _place(context, builder, signature.args[0], values)
+    mask = builder.not_(emit.below(builder, builder.sub(last.type(LANES - 1), last), LANES))
+    lanes = emit.load_masked(builder, VECTOR, builder.gep(pointer, [last.type(1 - LANES)]), mask)
+    return emit.shuffle(builder, lanes, lanes, list(reversed(range(LANES))))
 
 
 def _index_of(array: Any) -> Any:
@@ -144,8 +103,15 @@ def _span(index: Index) -> tuple[Any, ...]:
 @compiled_as(lambda _, array, index: (_TYPE(array, _index_of(array)), _access))
 def load(array: Floats, index: Index) -> Lanes:
     """From `index` on along the last axis, which must have no gaps. Lanes beyond its end are 0."""
-    values = array[_span(index)]
+    values = array[_span(index)].astype(float)
     return np.pad(values, (0, LANES - values.size))
+
+
+@compiled_as(lambda _, array, index: (_TYPE(array, _index_of(array)), _lower_backwards))
+def load_backwards(array: Floats, index: Index) -> Lanes:
+    """From `index` towards the start of the last axis. Lanes beyond that are 0."""
+    *outer, span = _span(index)
+    return load(array[tuple(outer)][span.start :: -1], 0)
 
 
 @compiled_as(lambda _, array, index, values: (types.none(array, _index_of(array), values), _access))
@@ -159,11 +125,7 @@ def spread(value: float) -> Lanes:
     return np.full(LANES, value)
 
 
-def _emit_fma(builder: Any, *values: Any) -> Any:
-    return emit_call(builder, "fmuladd.v8f64", VECTOR, *values)
-
-
-@compiled_as(lambda _, left, right, plus: (_TYPE(left, right, plus), _on_lanes(_emit_fma)))
+@compiled_as(lambda _, left, right, plus: (_TYPE(left, right, plus), _on_lanes(emit.fma)))
 def fma(left: Lanes, right: Lanes, plus: Lanes) -> Lanes:
     return spread(left * right + plus)
 
@@ -177,8 +139,27 @@ def at_least(values: Lanes, floor: Lanes) -> Lanes:
     return np.maximum(values, floor)
 
 
+def _emit_where_above(builder: Any, values: Any, limit: Any, kept: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", values, limit), kept, VECTOR(None))
+
+
+@compiled_as(lambda _, values, limit, kept: (_TYPE(values, limit, kept), _on_lanes(_emit_where_above)))
+def where_above(values: Lanes, limit: Lanes, kept: Lanes) -> Lanes:
+    """`kept` where `values` exceed `limit`, and else 0."""
+    return np.where(values > limit, spread(kept), 0.0)
+
+
+def _emit_sqrt(builder: Any, values: Any) -> Any:
+    return emit.call(builder, "sqrt.v8f64", VECTOR, values)
+
+
+@compiled_as(lambda _, values: (_TYPE(values), _on_lanes(_emit_sqrt)))
+def sqrt(values: Lanes) -> Lanes:
+    return np.sqrt(values)
+
+
 def _lower_from_lane(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.select(_below(builder, values[1]), VECTOR(None), values[0])
+    return builder.select(emit.below(builder, values[1], LANES), VECTOR(None), values[0])
 
 
 @compiled_as(lambda _, values, first: (_TYPE(values, types.intp), _lower_from_lane))
@@ -198,7 +179,7 @@ def lane(values: Lanes, number: int) -> float:
 
 def _emit_total(builder: Any, values: Any) -> Any:
     for step in (4, 2, 1):
-        values = builder.fadd(values, emit_shuffle(builder, values, values, [i ^ step for i in range(LANES)]))
+        values = builder.fadd(values, emit.shuffle(builder, values, values, [i ^ step for i in range(LANES)]))
     return builder.extract_element(values, ir.IntType(32)(0))
 
 

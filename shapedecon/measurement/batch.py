@@ -14,7 +14,7 @@ from shapedecon.measurement.calibration.galaxy import Start, find_stamp_peaks
 from shapedecon.measurement.calibration.noise import mix
 from shapedecon.measurement.calibration.weight import Weighting
 from shapedecon.measurement.calibration.window import Window, make_window, no_window
-from shapedecon.measurement.deconvolution.convolver import Convolver, convolver_for
+from shapedecon.measurement.deconvolution.convolver import convolver_for
 from shapedecon.measurement.deconvolution.galaxy import deconvolve
 from shapedecon.measurement.deconvolution.order_choice import FitOptions
 from shapedecon.measurement.deconvolution.store import Store
@@ -38,19 +38,19 @@ _MODEL_NO_DATA, _NO_SOURCE = int(ModelFlag.NO_DATA), int(ModelFlag.NO_SOURCE)
 _SURE_SNR = 6.0  # a fainter source in one of several epochs may be noise, and does not place the object
 
 
-class Work(NamedTuple):
-    """What was decided for each object."""
+class Fits(NamedTuple):
+    """What the two fits need. The first three have an entry for each object."""
 
-    sequence: Integers  # the order of work, which keeps objects with one PSF together
     orders: Integers
     alpha_max: Floats
     priors: Table  # of the elliptical model; empty if it is not to be fitted
+    deconvolve: bool
+    options: FitOptions
+    tables: Tables
+    store: Store
 
 
 class Options(NamedTuple):
-    deconvolve: bool
-    fit: FitOptions
-    tables: Tables
     calibrate: bool
     window_scale: float
     weighting: Weighting
@@ -75,23 +75,30 @@ class _KeptWindow(NamedTuple):
 
 
 @kernel
-def measure_batch(table: EpochTable, work: Work, options: Options, store: Store, out: Results) -> None:
-    """Combined exposures get only their calibrated shears and their fluxes here. The fits need a coadd."""
-    table, work, options, store, out = borrowed((table, work, options, store, out))
-    loaded, combines, psf_row = no_psfs(table), out.band_errors.shape[1] > 0, -1
-    fits = not combines and (options.deconvolve or work.priors.size > 0)  # only they need the noise whitened
-    convolver = convolver_for(loaded[0].psf.square, loaded[0].psf.beta, store)
+def measure_batch(
+    table: EpochTable, sequence: Integers, fits: Fits | None, options: Options, out: Results
+) -> None:
+    """`sequence` is the order of work, which keeps objects with one PSF together.
+
+    Without `fits` they are not even compiled. Combined exposures get only their calibrated shears and their
+    fluxes here: the fits need a coadd.
+    """
+    table, options, out = borrowed((table, options, out))
+    loaded, combines, models, whitens = no_psfs(table), out.band_errors.shape[1] > 0, False, False
+    if fits is not None:
+        models = fits.priors.size > 0
+        whitens = not combines and (models or fits.deconvolve)
     none = _KeptWindow((-1, 0.0, 0.0, 0.0), no_window())
     windows, band_windows = [none for _ in range(table.inputs)], [none for _ in range(table.inputs)]
-    for index in work.sequence:
+    for index in sequence:
         row: Any = out.rows[index]
-        epochs = epochs_of(table, index, options.noise, fits, options.window_scale, loaded)
+        epochs = epochs_of(table, index, options.noise, whitens, options.window_scale, loaded)
         first, shares = epochs[0], np.ones(len(epochs))
         record: Any = table.records[first.number]
         row.FLAGS, row.EXPOSURES = first.flaws, 0 if first.flaws else len(epochs)
         if options.calibrate and first.flaws:
             row.CAL_FLAGS = _CAL_NO_DATA
-        if work.priors.size:
+        if models:
             row.MODEL_FLAGS = _MODEL_NO_DATA if first.flaws else _NO_SOURCE
         for epoch in epochs:
             row.WARNINGS |= _MASKED * (0 < epoch.stamp.good < epoch.stamp.data.size)
@@ -100,12 +107,10 @@ def measure_batch(table: EpochTable, work: Work, options: Options, store: Store,
             correlation = options.noise.correlations[record.band]
             source = locate(first.stamp, record.x, record.y, correlation)
             if not combines:
-                if record.psf_row != psf_row and options.deconvolve:
-                    psf_row, convolver = (
-                        record.psf_row,
-                        convolver_for(first.psf.square, first.psf.beta, store),
-                    )
-                _fit(first, source, convolver, correlation, work, options, index, out)
+                row.FLAGS |= source.flags
+                row.SNR, row.SIZE, row.NOISE = source.snr, source.size, first.stamp.noise
+                if fits is not None and row.FLAGS == 0:
+                    _fit(first, source, correlation, fits, index, out)
             if options.calibrate and not first.flaws:
                 sights = _sights(table, epochs, options.window_scale, options, windows)
                 start = _start(source, sights[0], combines)
@@ -125,31 +130,17 @@ def measure_batch(table: EpochTable, work: Work, options: Options, store: Store,
 
 
 @kernel
-def _fit(
-    epoch: Epoch,
-    source: Source,
-    convolver: Convolver,
-    correlation: Floats,
-    work: Work,
-    options: Options,
-    index: int,
-    out: Results,
-) -> None:
-    epoch, convolver = borrowed((epoch, convolver))
+def _fit(epoch: Epoch, source: Source, correlation: Floats, fits: Fits, index: int, out: Results) -> None:
+    epoch, fits = borrowed((epoch, fits))
     row: Any = out.rows[index]
     stamp, psf, frame = epoch.stamp, epoch.psf, epoch.at.frame
-    row.FLAGS |= source.flags
-    row.SNR, row.SIZE, row.NOISE = source.snr, source.size, stamp.noise
-    if work.priors.size and row.FLAGS == 0:
-        fit_model(stamp, source, psf, frame, correlation, work.priors[index], options.tables, row)
-    if options.deconvolve and row.FLAGS == 0:
-        guess, alpha_max, psf_variance = (
-            work.orders[index],
-            work.alpha_max[index],
-            0.5 * sky_stokes(frame, *psf.moments)[0],
-        )
+    if fits.priors.size:
+        fit_model(stamp, source, psf, frame, correlation, fits.priors[index], fits.tables, row)
+    if fits.deconvolve:
+        convolver, guess = convolver_for(psf.square, psf.beta, fits.store), fits.orders[index]
+        psf_variance, alpha_max = 0.5 * sky_stokes(frame, *psf.moments)[0], fits.alpha_max[index]
         values, sigmas = deconvolve(
-            stamp, source, convolver, psf_variance, frame, options.fit, guess, alpha_max, row
+            stamp, source, convolver, psf_variance, frame, fits.options, guess, alpha_max, row
         )
         for mode in range(out.coeffs.shape[1] if values.size else 0):
             out.coeffs[index, mode] = values[mode] if mode < values.size else 0.0

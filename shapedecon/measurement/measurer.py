@@ -9,9 +9,8 @@ from shapedecon.algebra.indexing import mode_count
 from shapedecon.columns import CATALOG_COLUMNS, COEFFICIENT_COLUMNS, RowLayout, blank_rows, catalog_dtype
 from shapedecon.config.schema import Config
 from shapedecon.flags import CalFlag, Flag
-from shapedecon.jit.blas import one_blas_thread
 from shapedecon.limits import MAX_GALAXY_ORDER
-from shapedecon.measurement.batch import Options, Results, Work, measure_batch
+from shapedecon.measurement.batch import Fits, Options, Results, measure_batch
 from shapedecon.measurement.calibration.estimator import BandModes
 from shapedecon.measurement.calibration.learning import halves_of
 from shapedecon.measurement.calibration.peak import YY
@@ -58,17 +57,15 @@ class Measurer:
 
     def __init__(self, config: Config, setup: Setup) -> None:
         self._setup, self._method = setup, METHODS[config.method]
-        self._store, self._sides = empty_store(), config.calibration.sides
-        self._fits_model, self._bands = (
-            config.model.enabled,
+        self._sides, self._bands = (
+            config.calibration.sides,
             setup.combination.bands if setup.combination else (),
         )
+        self._fits_model, self._deconvolves = config.model.enabled, config.deconvolution.enabled
+        self._fit_options, self._store = fit_options(config), empty_store()
         self.estimator = ShapeEstimator(config.calibration, setup.weights)
         self._epoch_noise, noise = noise_options(config.noise, setup)
         self._options = Options(
-            deconvolve=config.deconvolution.enabled,
-            fit=fit_options(config),
-            tables=model_tables() if config.model.enabled else NO_TABLES,
             calibrate=config.calibration.enabled,
             window_scale=float(setup.window_sigma),
             weighting=self.estimator.weighting,
@@ -89,7 +86,7 @@ class Measurer:
 
     def locate(self, stamps: StampBatch) -> tuple[Floats, Floats]:
         """The columns SNR and SIZE alone."""
-        options = self._options._replace(calibrate=False, deconvolve=False)
+        options = self._options._replace(calibrate=False)
         rows = self._run(self._tabled(stamps, PsfBatch.none(len(stamps))), options).rows
         return rows["SNR"].astype(float), rows["SIZE"].astype(float)
 
@@ -100,10 +97,8 @@ class Measurer:
 
     def model_evidence(self, stamps: StampBatch, psfs: PsfBatch) -> Table:
         """The elliptical models alone, made with the built-in prior, and their fields of `EVIDENCE`."""
-        options = self._options._replace(calibrate=False, deconvolve=False)
-        return self._run(
-            self._tabled(stamps, psfs), options, priors=prior_records([Prior()], learning=True)
-        ).rows
+        options, priors = self._options._replace(calibrate=False), prior_records([Prior()], learning=True)
+        return self._run(self._tabled(stamps, psfs), options, self._fits(len(stamps), priors=priors)).rows
 
     def combined(self, batch: Batch) -> Batch:
         """A batch that has epochs becomes their coadds, with the shears and fluxes that the epochs give.
@@ -123,7 +118,7 @@ class Measurer:
         shears = with_columns(
             shears, {"REFERENCE": np.column_stack([references["input"], references["cutout"]])}
         )
-        if not (self._options.deconvolve or self._fits_model):
+        if not (self._deconvolves or self._fits_model):
             return Batch(StampBatch.bare(objects), psfs, shears)
         noise = self._epoch_noise, self._setup.correlation_image()
         return Batch(
@@ -152,18 +147,16 @@ class Measurer:
         stamps, psfs, shears = self.combined(Batch(stamps, psfs, shears))
         sides = self._sides if shears is None else every_side(shears[:0]).shape[1]
         objects, layout = stamps.objects, RowLayout(width_order, sides, self._bands)
-        options = self._options._replace(
-            calibrate=calibrate and self._options.calibrate and shears is None,
-            deconvolve=deconvolve and self._options.deconvolve,
-        )
-        done = self._run(self._tabled(stamps, psfs), options, orders, alpha_max, width_order, priors)
+        options = self._options._replace(calibrate=calibrate and self._options.calibrate and shears is None)
+        fits = self._fits(len(stamps), deconvolve, orders, alpha_max, priors)
+        done = self._run(self._tabled(stamps, psfs), options, fits, width_order)
         rows = blank_rows(len(stamps), catalog_dtype(layout, objects.ids.dtype))
         for name in _MEASURED_NAMES:
             rows[name] = done.rows[name]
         rows["ID"], rows["MAG"], rows["RA"], rows["DEC"] = objects.ids, objects.mag, objects.ra, objects.dec
         rows["X_IMAGE"], rows["Y_IMAGE"] = objects.image_x, objects.image_y
         rows["COEFFS"], rows["COEFFS_ERR"], rows["CAL_EXPOSURES"] = done.coeffs, done.errors, 0
-        if not self._options.deconvolve:
+        if not self._deconvolves:
             rows["FLAGS"] = (rows["FLAGS"] if shears is None else 0) | Flag.DISABLED
         # Only a method that takes its order from the PSF can outgrow the columns.
         rows["FLAGS"][rows["NMAX_F"] > width_order] |= Flag.NO_PSF
@@ -196,29 +189,37 @@ class Measurer:
         return epoch_table(stamps, psfs, psf_fit, self._setup.combination)
 
     def _calibrate(self, tabled: Tabled) -> Results:
-        options = self._options._replace(calibrate=True, deconvolve=False, noise=self._epoch_noise)
+        options = self._options._replace(calibrate=True, noise=self._epoch_noise)
         return self._run(tabled, options, bands=len(self._bands))
 
-    def _run(
+    def _fits(
         self,
-        tabled: Tabled,
-        options: Options,
+        count: int,
+        deconvolve: bool = False,
         orders: ArrayLike = 2,
         alpha_max: ArrayLike = np.inf,
-        width_order: int = 2,
         priors: Table | None = None,
-        bands: int = 0,
-    ) -> Results:
-        count, table = len(tabled.keys), tabled.table
+    ) -> Fits | None:
+        """None only if the configuration has no fit at all, so that a run compiles one kernel and not two."""
+        guesses, bounds = np.full(count, orders, dtype=np.int64), np.full(count, alpha_max, dtype=np.float64)
+        if np.any((guesses < 2) | (guesses > MAX_GALAXY_ORDER)) or not np.all(bounds > 0):
+            raise ValueError(f"orders must lie from 2 to {MAX_GALAXY_ORDER}, and alpha_max must be positive")
+        if not (self._deconvolves or self._fits_model):
+            return None
         chosen = np.resize(priors, count) if priors is not None and self._fits_model else prior_records([])
-        work = Work(
-            np.argsort(table.records["psf_row"][tabled.references], kind="stable"),
-            np.full(count, orders, dtype=np.int64),
-            np.full(count, alpha_max, dtype=np.float64),
+        tables, records = (
+            model_tables() if self._fits_model else NO_TABLES,
             chosen.view((np.record, chosen.dtype)),
         )
-        if np.any((work.orders < 2) | (work.orders > MAX_GALAXY_ORDER)) or not np.all(work.alpha_max > 0):
-            raise ValueError(f"orders must lie from 2 to {MAX_GALAXY_ORDER}, and alpha_max must be positive")
+        return Fits(
+            guesses, bounds, records, deconvolve and self._deconvolves, self._fit_options, tables, self._store
+        )
+
+    def _run(
+        self, tabled: Tabled, options: Options, fits: Fits | None = None, width_order: int = 2, bands: int = 0
+    ) -> Results:
+        count, table = len(tabled.keys), tabled.table
+        sequence = np.argsort(table.records["psf_row"][tabled.references], kind="stable")
         peaks = np.zeros((count, self._sides * options.calibrate), PEAK)
         peaks["owner"], peaks["side"] = np.indices(peaks.shape)
         peaks["half"] = halves_of(tabled.keys)[:, None]
@@ -233,6 +234,5 @@ class Measurer:
             BandModes(np.full((peaks.size, bands, 2, YY + 1), np.nan), ratio),
             np.full((count, bands), np.nan),
         )
-        with one_blas_thread():
-            measure_batch(table, work, options, self._store, out)
+        measure_batch(table, sequence, fits or self._fits(0), options, out)
         return out

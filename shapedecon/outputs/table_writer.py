@@ -94,7 +94,9 @@ def write_table(
 def _table_header(name: str, dtype: np.dtype[Any], columns: Sequence[Column]) -> Any:
     from astropy.io import fits
 
-    header = fits.BinTableHDU(np.zeros(0, dtype), name=name).header
+    hdu = fits.BinTableHDU()  # given data at once, it would take a tenth of a second to import astropy.table
+    hdu.data, hdu.name = np.zeros(0, dtype), name
+    header = hdu.header
     for number, column in enumerate(columns, start=1):
         if column.unit:
             header.append((f"TUNIT{number}", column.unit), end=True)

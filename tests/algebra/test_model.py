@@ -73,7 +73,7 @@ def test_variations_equal_finite_differences(model):
         lambda t: evaluate(model, X - t * X, Y + t * Y),
         lambda t: evaluate(model, X - t * Y, Y - t * X),
     ]
-    for row, change in zip(variations(model.coeffs, model.order), changes, strict=True):
+    for row, change in zip(variations(model.coeffs, model.order, model.order + 2), changes, strict=True):
         expected = (change(1e-5) - change(-1e-5)) / 2e-5
         assert Shapelet(row, s).evaluate(X, Y) == pytest.approx(expected, abs=1e-8)
 

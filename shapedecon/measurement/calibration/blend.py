@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES, fma, load, store
 from shapedecon.measurement.calibration.modes import ORDER, filtered_modes, turned
 from shapedecon.measurement.calibration.noise import AddedNoise, draw_noise, mix
 from shapedecon.measurement.calibration.window import Window
-from shapedecon.measurement.fourier import transform
+from shapedecon.measurement.fourier import NODES, transform
 from shapedecon.measurement.pixels.stamp import Stamp
 from shapedecon.measurement.tables.epochs import Placement, pixel_at
 from shapedecon.measurement.tables.psf_table import PsfImage
@@ -52,7 +53,7 @@ def blended_modes(sights: list[Sight], factors: Floats, u: float, v: float) -> F
     for number, sight in enumerate(sights):
         if factors[number] > 0.0:
             (x, y), window = place_of(sight, u, v), sight.window
-            spectrum = transform(sight.stamp.data, x, y, window.scale, sight.at.frame)
+            spectrum = transform(sight.stamp.data, x, y, window.scale, sight.at.frame, NODES)
             _add(total, filtered_modes(spectrum, window.inverse, window.scale), sight, factors[number])
     return total
 
@@ -77,5 +78,5 @@ def _add(total: Floats, modes: Floats, sight: Sight, factor: float) -> None:
     if sight.at.turn != (1.0, 0.0, 0.0, 1.0):
         modes = turned(modes, sight.at.turn)
     for n2 in range(ORDER + 1):
-        for n1 in range(ORDER + 1):
-            total[n2, n1] += factor * sight.unit * modes[n2, n1]
+        for i in range(0, ORDER + 1, LANES):
+            store(total, (n2, i), fma(factor * sight.unit, load(modes, (n2, i)), load(total, (n2, i))))

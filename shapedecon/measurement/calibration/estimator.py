@@ -15,10 +15,18 @@ from shapedecon.algebra.operators import SHEAR_1, SHIFT_X, SHIFT_Y, variations
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
 from shapedecon.jit.borrowing import borrowed
-from shapedecon.jit.matrices import dot
+from shapedecon.jit.matrices import combine, dot
 from shapedecon.measurement.calibration.peak import FLUX, XX, YY, X, Y, curvature_of, size_of, solve
 from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, RESPONSIVE_EXTRA
-from shapedecon.measurement.calibration.terms import BY_G1, BY_G2, VALUE, level_of, shape_terms
+from shapedecon.measurement.calibration.terms import (
+    BY_G1,
+    BY_G2,
+    VALUE,
+    Varying,
+    level_of,
+    shape_terms,
+    times,
+)
 from shapedecon.measurement.calibration.weight import Weight, Weighting, weight_of
 from shapedecon.measurement.frame import frame_of, turn_to_sky
 from shapedecon.records import Floats, Table
@@ -72,15 +80,16 @@ def add_estimates(
         if peak.share == 0.0 or weight.value == 0.0:
             continue
         terms = shape_terms(modes, peak.order, weighting.damping)
-        _apply_weight(terms, weight, modes, peak, measured, responsive)
-        own = coefficients[peak.half, level_of(peak.order)]
-        e = by_g1 = by_g2 = 0j
-        for term in range(len(terms)):
-            e += own[term] * terms[term, VALUE]
-            by_g1 += own[term] * terms[term, BY_G1]
-            by_g2 += own[term] * terms[term, BY_G2]
-            for part in range(3 if term_sums.size else 0):
-                term_sums[peak.owner, term, part] += peak.share * terms[term, part]
+        cut, own = (
+            _varying_weight(weight, modes, peak, measured, responsive),
+            coefficients[peak.half, level_of(peak.order)],
+        )
+        whole = combine(own[: len(terms)], terms.view(np.float64)).view(np.complex128)
+        e, by_g1, by_g2 = times(Varying(whole[VALUE], whole[BY_G1], whole[BY_G2]), cut)
+        for term in range(len(terms) if term_sums.size else 0):
+            weighted = times(Varying(terms[term, VALUE], terms[term, BY_G1], terms[term, BY_G2]), cut)
+            for part in range(3):
+                term_sums[peak.owner, term, part] += peak.share * weighted[part]
         parts = e.real, e.imag, by_g1.real, by_g2.real, by_g1.imag, by_g2.imag, weight.value
         for place, value in enumerate(parts):
             side[place] += peak.share * value
@@ -111,7 +120,7 @@ def _write_quantities(modes: Floats, unit: float, quantities: Floats) -> None:
 @kernel
 def _write_band(modes: Floats, ratio: float, peak: Any, follow: Floats, flux: Floats) -> None:
     """The band's window goes where the peak goes."""
-    moving, changing = variations(modes[MEASURED], 1), variations(modes[RESPONSIVE], 2)
+    moving, changing = variations(modes[MEASURED], 1, 0), variations(modes[RESPONSIVE], 2, 0)
     flux[VALUE] = modes[MEASURED, FLUX]
     for component, part in enumerate((BY_G1, BY_G2)):
         carry_x, carry_y = _carry(peak, component)
@@ -121,18 +130,15 @@ def _write_band(modes: Floats, ratio: float, peak: Any, follow: Floats, flux: Fl
 
 
 @kernel
-def _apply_weight(
-    terms: Complexes, weight: Weight, modes: Floats, peak: Any, measured: Floats, responsive: Floats
-) -> None:
-    """Multiply the terms by the smooth cut, and give them its response."""
-    for component, part in enumerate((BY_G1, BY_G2)):
-        d_weight = dot(weight.slopes, modes[part, : YY + 1])
-        if not peak.has_origin:
-            d_weight += weight.value * _density_change(measured, responsive, component)
-        for term in range(len(terms)):
-            terms[term, part] = weight.value * terms[term, part] + d_weight * terms[term, VALUE]
-    for term in range(len(terms)):
-        terms[term, VALUE] *= weight.value
+def _varying_weight(
+    weight: Weight, modes: Floats, peak: Any, measured: Floats, responsive: Floats
+) -> Varying:
+    """The smooth cut, with its response."""
+    by_g1, by_g2 = dot(weight.slopes, modes[BY_G1, : YY + 1]), dot(weight.slopes, modes[BY_G2, : YY + 1])
+    if not peak.has_origin:
+        by_g1 += weight.value * _density_change(measured, responsive, 0)
+        by_g2 += weight.value * _density_change(measured, responsive, 1)
+    return Varying(complex(weight.value), complex(by_g1), complex(by_g2))
 
 
 @kernel
@@ -147,8 +153,8 @@ def _varying_modes(peak: Any, measured: Floats, responsive: Floats) -> tuple[Flo
 
     With them comes that move of the peak, indexed [component, axis].
     """
-    moving = variations(measured, peak.order + MEASURED_EXTRA)
-    changing = variations(responsive, peak.order + RESPONSIVE_EXTRA)
+    moving = variations(measured, peak.order + MEASURED_EXTRA, peak.order)
+    changing = variations(responsive, peak.order + RESPONSIVE_EXTRA, peak.order)
     modes, follow = np.empty((3, modes_up_to(peak.order))), np.zeros((2, 2))
     for component, part in enumerate((BY_G1, BY_G2)):
         change, (carry_x, carry_y) = modes[part], _carry(peak, component)

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 
 from shapedecon.algebra.polar import Complexes
 from shapedecon.hashing import GOLDEN
-from shapedecon.jit.blas import one_blas_thread
 from shapedecon.measurement.calibration.linearity import bend_cost
 from shapedecon.measurement.calibration.peak_table import HALVES
 from shapedecon.measurement.calibration.terms import BY_G1, BY_G2, ORDERS, TERM_COUNTS, VALUE
@@ -106,15 +105,18 @@ class Evidence:
     def add(self, term_sums: Complexes, halves: Integers, orders: Integers, groups: Integers) -> None:
         """One entry an object. Objects of a group share a half, and their noise may be correlated."""
         responses = 0.5 * (term_sums[..., BY_G1].real + term_sums[..., BY_G2].imag)
+        values = np.ascontiguousarray(term_sums[..., VALUE])
         for half, level in np.ndindex(self.counts.shape):
             members, count = (halves == half) & (orders >= ORDERS[level]), TERM_COUNTS[level]
             names, places = np.unique(groups[members], return_inverse=True)
-            shapes, own = np.zeros((len(names), count), complex), responses[members, :count]
-            np.add.at(shapes, places, term_sums[members, :count, VALUE])
+            shapes, own = values[members, :count], responses[members, :count]
+            if len(names) < len(places):
+                each, shapes = shapes, np.zeros((len(names), count), complex)
+                np.add.at(shapes, places, each)
             self.counts[half, level] += members.sum()
             self.responses[half, level, :count] += own.sum(axis=0)
-            variance = 0.5 * (shapes.real.T @ shapes.real + shapes.imag.T @ shapes.imag)
-            self.costs[half, level, :count, :count] += variance + _QUIET * own.T @ own
+            parts = np.concatenate([shapes.real, shapes.imag])
+            self.costs[half, level, :count, :count] += 0.5 * (parts.T @ parts) + _QUIET * (own.T @ own)
 
     def include(self, other: Self) -> None:
         self.counts += other.counts
@@ -141,6 +143,5 @@ class Evidence:
 
     def cross_fitted(self, start: TermWeights) -> TermWeights:
         """Weights that were fitted to an object would bias it, so each half gets the other's."""
-        with one_blas_thread():
-            halves = tuple(self.best([HALVES - 1 - half], start) for half in range(HALVES))
+        halves = tuple(self.best([HALVES - 1 - half], start) for half in range(HALVES))
         return TermWeights(halves, self.galaxies)

@@ -10,11 +10,12 @@ import numpy as np
 
 from shapedecon.algebra.basis import modes_up_to, pack, pixel_basis
 from shapedecon.jit import kernel
-from shapedecon.jit.matrices import combine, dot, product
+from shapedecon.jit.lanes import LANES, load, store
+from shapedecon.jit.matrices import combine, dot, product, sum_of
 from shapedecon.measurement.calibration.modes import filtered_modes
 from shapedecon.measurement.calibration.terms import HIGHEST_ORDER, ORDERS, QUADRUPOLES, level_of
 from shapedecon.measurement.calibration.window import Window
-from shapedecon.measurement.fourier import transform
+from shapedecon.measurement.fourier import NODES, transform
 from shapedecon.measurement.frame import Frame
 from shapedecon.measurement.pixels.inpainting import Filler, fill
 from shapedecon.measurement.tables.psf_table import PsfImage
@@ -46,7 +47,9 @@ def order_despite_mask(
     order: int,
 ) -> int:
     """The highest order, up to `order`, that an estimate may use; 0 if there is none."""
-    (ny, nx), scale, thin = shape, window.scale, filler.thin.unknown
+    if filler.masked.size == 0:
+        return order
+    (ny, nx), scale, thin = shape, window.scale, filler.thin.rows["pixel"].copy()
     if _count_within(filler.masked, nx, x, y, FAR * scale) > _count_within(thin, nx, x, y, FAR * scale):
         size = _LARGE_SIZE * scale
         large = product(pixel_basis(0, ny, y, size).T, pixel_basis(0, nx, x, size))
@@ -60,7 +63,7 @@ def order_despite_mask(
     squares = np.zeros(len(ORDERS))
     for dx, dy in _CORNERS:
         small = _seen_through(psf, size, shape, x + dx, y + dy, FAR * scale)
-        errors, unit = _squared_errors(filler, small, x, y, window, frame, 0.0), (limit * small.sum()) ** 2
+        errors, unit = _squared_errors(filler, small, x, y, window, frame, 0.0), (limit * sum_of(small)) ** 2
         for level in range(len(ORDERS)):
             squares[level] += errors[level] / unit
         order = _highest_below(squares, float(len(_CORNERS)), order)
@@ -78,9 +81,10 @@ def _highest_below(squares: Floats, limit: float, order: int) -> int:
 
 @kernel
 def _count_within(pixels: Integers, nx: int, x: float, y: float, radius: float) -> int:
-    count = 0
+    count, unit = 0, 1.0 / nx
     for pixel in pixels:
-        count += (pixel % nx - x) ** 2 + (pixel // nx - y) ** 2 < radius * radius
+        row = np.floor((pixel + 0.5) * unit)  # quicker than dividing
+        count += (pixel - row * nx - x) ** 2 + (row - y) ** 2 < radius * radius
     return count
 
 
@@ -92,12 +96,12 @@ def _squared_errors(
 
     Above order 2, every mode counts with `strictness`. Those see the wings that a wide mask takes.
     """
-    filled, error = galaxy.copy(), np.zeros(galaxy.shape)
-    fill(filler, filled)
-    for pixel in filler.masked:
-        row, column = divmod(pixel, galaxy.shape[1])
-        error[row, column] = filled[row, column] - galaxy[row, column]
-    square = filtered_modes(transform(error, x, y, window.scale, frame), window.inverse, window.scale)
+    error = galaxy.copy()
+    fill(filler, error)
+    for row in range(len(error)):
+        for i in range(0, error.shape[1], LANES):
+            store(error, (row, i), load(error, (row, i)) - load(galaxy, (row, i)))
+    square = filtered_modes(transform(error, x, y, window.scale, frame, NODES), window.inverse, window.scale)
     modes, squares = pack(square, HIGHEST_ORDER), np.empty(len(ORDERS))
     parts = combine(modes, QUADRUPOLES)
     total = _OTHER_MODES**2 * dot(modes[: modes_up_to(4)], modes[: modes_up_to(4)])

@@ -4,22 +4,22 @@ import math
 
 import numpy as np
 
-from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
-from shapedecon.jit.matrices import empty_matrix, product
-from shapedecon.measurement.fourier import NODES, STEP, WAVENUMBERS
+from shapedecon.jit.lanes import LANES, Lanes, load, store
+from shapedecon.jit.matrices import empty_matrix, multiply
+from shapedecon.measurement.fourier import IMAG, NODES, REAL, STEP, WAVENUMBERS, times
 from shapedecon.records import Floats
 
 ORDER = 11  # of the modes measured on each axis: enough to move those up to order 4 by one scale
 
 
 def _mode_tables() -> tuple[Floats, Floats]:
-    """i^n phi_n(k): along v without the odd modes' i, along u as what yields a product's real part."""
-    n = np.arange(ORDER + 1)[:, None]
-    norms = np.sqrt([2.0**k * math.factorial(k) * math.sqrt(math.pi) for k in range(ORDER + 1)])[:, None]
-    hermite = np.polynomial.hermite.hermvander(WAVENUMBERS, ORDER).T * np.exp(-0.5 * WAVENUMBERS**2) / norms
-    along_u = np.ascontiguousarray((1j**n * hermite)[:, NODES:].conj()).view(np.float64)
-    return np.ascontiguousarray((-1.0) ** (n // 2) * hermite), np.ascontiguousarray(along_u.T)
+    """i^n phi_n(k > 0): along v without the odd modes' i, along u as what yields a product's real part."""
+    n, k = np.arange(ORDER + 1)[:, None], WAVENUMBERS[NODES:]
+    norms = np.sqrt([2.0**m * math.factorial(m) * math.sqrt(math.pi) for m in range(ORDER + 1)])[:, None]
+    along_v = (-1.0) ** (n // 2) * np.polynomial.hermite.hermvander(k, ORDER).T * np.exp(-0.5 * k * k) / norms
+    along_u = np.hstack([along_v * (1 - n % 2), -along_v * (n % 2)]).T
+    return np.ascontiguousarray(along_v), np.ascontiguousarray(along_u)
 
 
 _ALONG_V, _ALONG_U = _mode_tables()
@@ -27,20 +27,30 @@ _ROOTS = np.sqrt(np.arange(ORDER + 1))
 
 
 @kernel
-def filtered_modes(spectrum: Complexes, factor: Complexes | Floats, scale: float) -> Floats:
+def filtered_modes(spectrum: Floats, factor: Floats, scale: float) -> Floats:
     """Shapelet coefficients [n2, n1], at the window's scale, of the image whose spectrum is the product."""
-    parts = empty_matrix(2 * NODES, 2 * NODES)
-    for v in range(2 * NODES):
-        for u in range(NODES):
-            value = spectrum[v, u] * factor[v, u]
-            parts[v, 2 * u], parts[v, 2 * u + 1] = value.real, value.imag
-    lines = product(_ALONG_V, parts)
-    norm = STEP * STEP / (math.pi * scale)
-    for n2 in range(ORDER + 1):
-        for u in range(NODES):
-            real, imaginary = norm * lines[n2, 2 * u], norm * lines[n2, 2 * u + 1]
-            lines[n2, 2 * u], lines[n2, 2 * u + 1] = (-imaginary, real) if n2 & 1 else (real, imaginary)
-    return product(lines, _ALONG_U)
+    parts = empty_matrix(
+        2 * NODES, 2 * NODES
+    )  # [what is even in v, then i times what is odd; REAL, then IMAG]
+    for v in range(NODES):
+        for u in range(0, NODES, LANES):
+            up_real, up_imag = _product_at(spectrum, factor, NODES + v, u)
+            down_real, down_imag = _product_at(spectrum, factor, NODES - 1 - v, u)
+            store(parts, (v, u), up_real + down_real)
+            store(parts, (v, NODES + u), up_imag + down_imag)
+            store(parts, (NODES + v, u), down_imag - up_imag)
+            store(parts, (NODES + v, NODES + u), up_real - down_real)
+    lines, modes = empty_matrix(ORDER + 1, 2 * NODES), empty_matrix(ORDER + 1, ORDER + 1)
+    multiply(lines[::2], _ALONG_V[::2], parts[:NODES], False, 1.0, False)
+    multiply(lines[1::2], _ALONG_V[1::2], parts[NODES:], False, 1.0, False)
+    multiply(modes, lines, _ALONG_U, False, STEP * STEP / (math.pi * scale), False)
+    return modes
+
+
+@kernel
+def _product_at(first: Floats, second: Floats, v: int, u: int) -> tuple[Lanes, Lanes]:
+    real, imaginary = load(first, (REAL, v, u)), load(first, (IMAG, v, u))
+    return times(real, imaginary, load(second, (REAL, v, u)), load(second, (IMAG, v, u)))
 
 
 @kernel

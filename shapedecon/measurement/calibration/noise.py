@@ -7,12 +7,13 @@ import numpy as np
 
 from shapedecon.hashing import GOLDEN, split_mix
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES, fma, load, store
 from shapedecon.measurement.calibration.modes import filtered_modes
 from shapedecon.measurement.calibration.window import Window
-from shapedecon.measurement.fourier import HALF_BOX, NODES, transform
+from shapedecon.measurement.fourier import HALF_BOX, IMAG, NODES, REAL, transform
 from shapedecon.measurement.frame import Frame
 from shapedecon.measurement.pixels.inpainting import fill
-from shapedecon.measurement.pixels.stamp import UNIFORM, Stamp
+from shapedecon.measurement.pixels.stamp import FEW_MASKED, UNIFORM, Stamp
 from shapedecon.records import Floats
 
 _QUARTERS = np.uint64(0x0000FFFF0000FFFF)
@@ -50,9 +51,9 @@ def with_noise(signal: Floats, noise: AddedNoise, sign: float) -> tuple[Floats, 
     """The measured modes and the responsive ones."""
     measured, responsive = np.empty(signal.shape), np.empty(signal.shape)
     for n2 in range(signal.shape[0]):
-        for n1 in range(signal.shape[1]):
-            measured[n2, n1] = signal[n2, n1] + sign * noise.added[n2, n1]
-            responsive[n2, n1] = signal[n2, n1] - sign * noise.removed[n2, n1]
+        for i in range(0, signal.shape[1], LANES):
+            store(measured, (n2, i), fma(sign, load(noise.added, (n2, i)), load(signal, (n2, i))))
+            store(responsive, (n2, i), fma(-sign, load(noise.removed, (n2, i)), load(signal, (n2, i))))
     return measured, responsive
 
 
@@ -73,19 +74,28 @@ def draw_noise(
     """
     is_even = stamp.weighting == UNIFORM or (stamp.filler.masked.size == 0 and _is_even(stamp.root_weight))
     if is_even and not in_pixels:
-        rms = math.sqrt(2.0) * HALF_BOX * window.scale
-        spectrum = white_noise(key, 4 * NODES * NODES, rms).view(np.complex128).reshape(2 * NODES, NODES)
+        unit = math.sqrt(2.0) * HALF_BOX * window.scale
+        draws, spectrum = white_noise(key, 4 * NODES * NODES, unit), np.empty((2, 2 * NODES, NODES))
+        for v in range(2 * NODES):
+            for u in range(NODES):
+                spectrum[REAL, v, u], spectrum[IMAG, v, u] = (
+                    draws[2 * (NODES * v + u)],
+                    draws[2 * (NODES * v + u) + 1],
+                )
     else:
         ny, nx = stamp.data.shape
         image = white_noise(key, ny * nx, 1.0).reshape(ny, nx)
-        for row in range(0 if is_even else ny):
-            for column in range(nx):
-                if stamp.own_rms.size:
-                    image[row, column] *= stamp.own_rms[row, column]
-                else:
-                    image[row, column] /= stamp.root_weight[row, column]
+        # Masked pixels are about to be filled.
+        for row in range(ny if stamp.weighting > FEW_MASKED and not is_even else 0):
+            for i in range(0, nx, LANES):
+                rms = (
+                    load(stamp.own_rms, (row, i))
+                    if stamp.own_rms.size
+                    else 1.0 / load(stamp.root_weight, (row, i))
+                )
+                store(image, (row, i), rms * load(image, (row, i)))
         fill(stamp.filler, image)
-        spectrum = transform(image, x, y, window.scale, frame)
+        spectrum = transform(image, x, y, window.scale, frame, NODES)
     if is_even and sparing:
         added = filtered_modes(spectrum, window.added, window.scale)
         return AddedNoise(added, filtered_modes(spectrum, window.removed, window.scale))

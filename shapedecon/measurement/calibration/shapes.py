@@ -4,7 +4,6 @@ import numpy as np
 
 from shapedecon.algebra.polar import Complexes
 from shapedecon.config.calibration import CalibrationConfig
-from shapedecon.jit.blas import one_blas_thread
 from shapedecon.measurement.calibration.estimator import (
     NO_BANDS,
     QUANTITIES,
@@ -45,12 +44,10 @@ class ShapeEstimator:
         halves[peaks["owner"]], orders[peaks["owner"]] = peaks["half"], peaks["order"]
         cuts = self._run(peaks, NO_BANDS, len(groups), term_sums)[..., WEIGHT].sum(axis=1)
         useful = (groups >= 0) & (cuts > 0) & np.isfinite(term_sums).all(axis=(1, 2))
-        with one_blas_thread():
-            evidence.add(term_sums[useful], halves[useful], orders[useful], groups[useful])
+        evidence.add(term_sums[useful], halves[useful], orders[useful], groups[useful])
         return evidence
 
     def _run(self, peaks: Table, bands: BandModes, count: int, term_sums: Complexes) -> Floats:
         sides = blank_sides(count, self._sides, bands.modes.shape[1])
-        with one_blas_thread():
-            add_estimates(peaks, bands, self.weighting, self._coefficients, sides, term_sums)
+        add_estimates(peaks, bands, self.weighting, self._coefficients, sides, term_sums)
         return sides

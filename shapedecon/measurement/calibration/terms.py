@@ -12,6 +12,8 @@ import numpy as np
 from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.polar import Complexes, polar_index, polar_to_cartesian
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES, Lanes, fma, load, spread, store
+from shapedecon.jit.matrices import empty_matrix
 from shapedecon.jit.matrices import product as matrix_product
 from shapedecon.records import Floats
 
@@ -49,6 +51,8 @@ _PRODUCTS = np.concatenate(_PRODUCTS_BY_ORDER)
 _POWERS = 3
 _HALF_BRIGHT = 15.0  # the S/N at which the brightness, which runs from -1 to 1, is 0
 TERM_COUNTS = tuple(_POWERS * int(count) for count in np.cumsum([len(some) for some in _PRODUCTS_BY_ORDER]))
+_UNITS = np.eye(6, LANES)
+_PARTS, _PAIRS = _UNITS.reshape(3, 2, LANES).sum(axis=0), _UNITS.reshape(3, 2, LANES).sum(axis=1)
 
 
 class Varying(NamedTuple):
@@ -74,8 +78,8 @@ def shape_terms(modes: Floats, order: int, damping: float) -> Complexes:
     polar = matrix_product(modes, _TO_POLAR_PARTS[: modes_up_to(order)]).view(np.complex128)
     flux = _mode(polar, _P00)
     unit = _inverse(flux, damping)
-    quadrupole = _times(_mode(polar, _P22), unit)
-    size = _times(_plus(_mode(polar, _P20), flux), unit)
+    quadrupole = times(_mode(polar, _P22), unit)
+    size = times(_plus(_mode(polar, _P20), flux), unit)
     flexion, trefoil = _bounded(_mode(polar, _P31), unit), _bounded(_mode(polar, _P33), unit)
     quadrupole_4 = _bounded(_mode(polar, _P42), unit)
     elongation, kurtosis = _overlap(quadrupole, quadrupole), _bounded(_mode(polar, _P40), unit)
@@ -83,30 +87,52 @@ def shape_terms(modes: Floats, order: int, damping: float) -> Complexes:
         quadrupole,
         quadrupole_4,
         _bounded(_mode(polar, _P62), unit),
-        _times(flexion, flexion),
-        _times(trefoil, _conjugate(flexion)),
-        _times(_bounded(_mode(polar, _P44), unit), _conjugate(quadrupole)),
+        times(flexion, flexion),
+        times(trefoil, _conjugate(flexion)),
+        times(_bounded(_mode(polar, _P44), unit), _conjugate(quadrupole)),
     )
     scalars = (
         Varying(1 + 0j, 0j, 0j),
         size,
-        _times(size, size),
+        times(size, size),
         elongation,
-        _times(size, elongation),
+        times(size, elongation),
         kurtosis,
-        _times(size, kurtosis),
+        times(size, kurtosis),
         _overlap(quadrupole, quadrupole_4),
         _overlap(flexion, flexion),
         _overlap(trefoil, trefoil),
     )
-    brightness = _times(_plus(flux, Varying(complex(-_HALF_BRIGHT), 0j, 0j)), _inverse(flux, _HALF_BRIGHT))
-    terms = np.empty((TERM_COUNTS[level_of(order)], 3), np.complex128)
+    brightness = times(_plus(flux, Varying(complex(-_HALF_BRIGHT), 0j, 0j)), _inverse(flux, _HALF_BRIGHT))
+    # In lanes, a term is its three complex numbers in a row.
+    terms, by_brightness = empty_matrix(TERM_COUNTS[level_of(order)], LANES), _slopes_of(brightness)
     for product in range(len(terms) // _POWERS):
-        term = _times(shapes[_PRODUCTS[product, 0]], scalars[_PRODUCTS[product, 1]])
+        shape, scalar = shapes[_PRODUCTS[product, 0]], scalars[_PRODUCTS[product, 1]]
+        value = fma(shape.value.real, load(_PARTS, (0, 0)), shape.value.imag * load(_PARTS, (1, 0)))
+        term = fma(_in_lanes(shape), scalar.value.real, value * _slopes_of(scalar))
+        value *= scalar.value.real
         for place in range(_POWERS * product, _POWERS * (product + 1)):
-            terms[place, VALUE], terms[place, BY_G1], terms[place, BY_G2] = term
-            term = _times(term, brightness)
-    return terms
+            store(terms, (place, 0), term)
+            term, value = (
+                fma(term, brightness.value.real, value * by_brightness),
+                value * brightness.value.real,
+            )
+    return terms.view(np.complex128)
+
+
+@kernel
+def _in_lanes(a: Varying) -> Lanes:
+    lanes = spread(0.0)
+    for part in range(3):
+        lanes = fma(a[part].real, load(_UNITS, (2 * part, 0)), lanes)
+        lanes = fma(a[part].imag, load(_UNITS, (2 * part + 1, 0)), lanes)
+    return lanes
+
+
+@kernel
+def _slopes_of(a: Varying) -> Lanes:
+    """Those of a real quantity, each in both lanes of its derivative."""
+    return fma(a.by_g1.real, load(_PAIRS, (BY_G1, 0)), a.by_g2.real * load(_PAIRS, (BY_G2, 0)))
 
 
 @kernel
@@ -120,7 +146,7 @@ def _plus(a: Varying, b: Varying) -> Varying:
 
 
 @kernel
-def _times(a: Varying, b: Varying) -> Varying:
+def times(a: Varying, b: Varying) -> Varying:
     return Varying(
         a.value * b.value, a.by_g1 * b.value + a.value * b.by_g1, a.by_g2 * b.value + a.value * b.by_g2
     )
@@ -133,7 +159,7 @@ def _conjugate(a: Varying) -> Varying:
 
 @kernel
 def _overlap(a: Varying, b: Varying) -> Varying:
-    product = _times(a, _conjugate(b))
+    product = times(a, _conjugate(b))
     return Varying(complex(product.value.real), complex(product.by_g1.real), complex(product.by_g2.real))
 
 
@@ -147,8 +173,8 @@ def _inverse(a: Varying, offset: float) -> Varying:
 @kernel
 def _bounded(mode: Varying, unit: Varying) -> Varying:
     """z / sqrt(1 + |z|^2) for z = mode * unit. Beside a bright neighbour, z itself can be huge."""
-    z = _times(mode, unit)
+    z = times(mode, unit)
     square = _overlap(z, z)
     root = 1.0 / math.sqrt(1.0 + square.value.real)
     slope = -0.5 * root**3
-    return _times(z, Varying(complex(root), slope * square.by_g1, slope * square.by_g2))
+    return times(z, Varying(complex(root), slope * square.by_g1, slope * square.by_g2))

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES, at_least, load, sqrt, store, where_above
+from shapedecon.jit.matrices import dot, overlaps, sum_of
 from shapedecon.measurement.calibration.terms import ORDERS
-from shapedecon.measurement.fourier import HALF_BOX, NODES, STEP, WAVENUMBERS, transform
+from shapedecon.measurement.fourier import HALF_BOX, IMAG, NODES, REAL, STEP, WAVENUMBERS, transform
 from shapedecon.measurement.frame import Frame
 from shapedecon.measurement.tables.psf_table import PsfImage
 from shapedecon.records import Floats
@@ -19,20 +20,22 @@ _LOWEST_TRANSFER = 1e-4
 _ADDED_SHARE = 0.15  # of the noise's power, beyond what it takes to make the noise symmetric
 
 _RADII_SQUARED = np.add.outer(WAVENUMBERS**2, WAVENUMBERS[NODES:] ** 2)
-_IN_DISC = _RADII_SQUARED < (STEP * NODES) ** 2
-_GAUSSIAN = np.exp(-0.5 * _RADII_SQUARED) / math.sqrt(math.pi)
+_IN_DISC = 1.0 * (_RADII_SQUARED < (STEP * NODES) ** 2)
+_SQUARES = _RADII_SQUARED.ravel()
+_GAUSSIAN = np.exp(-0.5 * _SQUARES) / math.sqrt(math.pi)
 # For each order of an estimate, an envelope of the modes that its response uses.
 _ENVELOPES = np.array(
-    [_GAUSSIAN * (1.0 + (_RADII_SQUARED / 2) ** (n // 2 + 1) / math.factorial(n // 2 + 1)) for n in ORDERS]
+    [_GAUSSIAN * (1.0 + (_SQUARES / 2) ** (n // 2 + 1) / math.factorial(n // 2 + 1)) for n in ORDERS]
 )
-_ENVELOPE_SUMS = _ENVELOPES.sum(axis=(1, 2))
+_ENVELOPE_SHARES = _ENVELOPES / _ENVELOPES.sum(axis=1, keepdims=True)
+_FLUX_POWER, _ENVELOPE_POWERS = _GAUSSIAN**2, _ENVELOPES**2
 _MAX_HIGH_GAIN = 60.0  # noisier modes of order 4 or 6 would do more harm than good
 
 
 class Window(NamedTuple):
     scale: float
-    inverse: Complexes  # of the PSF's spectrum
-    noise_filter: Complexes  # the same, times the noise's amplitude spectrum
+    inverse: Floats  # of the PSF's spectrum
+    noise_filter: Floats  # the same, times the noise's amplitude spectrum
     added: Floats  # amplitudes of just enough noise to make that symmetric
     removed: Floats  # and of what the responsive modes then lose
     flux_noise: float  # rms of mode (0, 0) for unit pixel noise
@@ -43,43 +46,46 @@ class Window(NamedTuple):
 
 @kernel
 def no_window() -> Window:
-    nothing, none = np.empty((0, 0), np.complex128), np.empty((0, 0))
-    return Window(math.nan, nothing, nothing, none, none, math.nan, 1.0, math.nan, 0)
+    none = np.empty((0, 0, 0))
+    return Window(math.nan, none, none, none, none, math.nan, 1.0, math.nan, 0)
 
 
 @kernel
 def make_window(psf: PsfImage, scale: float, frame: Frame, correlation: Floats) -> Window:
-    inverse = transform(psf.pixels, psf.x, psf.y, scale / psf.sampling, frame)
-    noise_filter = np.ones((2 * NODES, NODES), np.complex128)
+    inverse = transform(psf.pixels, psf.x, psf.y, scale / psf.sampling, frame, NODES)
+    noise_filter = np.ones((2, 2 * NODES, NODES))
     if correlation.size:
         middle = float(correlation.shape[0] // 2)
-        noise_filter = transform(correlation, middle, middle, scale, frame)
-    flux = psf.pixels.sum()
-    floor = lowest_transfer(psf, scale)
+        noise_filter = transform(correlation, middle, middle, scale, frame, NODES)
+    unit, floor = 1.0 / sum_of(psf.pixels), lowest_transfer(psf, scale)
     nyquist = math.pi * scale / max(psf.sampling, 1.0)
-    flux_variance, lost, variances = 0.0, np.zeros(len(ORDERS)), np.zeros(len(ORDERS))
+    powers, is_lost = np.empty(_GAUSSIAN.size), np.empty(_GAUSSIAN.size)  # the first of the filtered noise
     for v in range(2 * NODES):
-        for u in range(NODES):
-            k_u, k_v, transfer = WAVENUMBERS[NODES + u], WAVENUMBERS[v], inverse[v, u] * (1.0 / flux)
-            power = transfer.real**2 + transfer.imag**2
-            sampled = max(k_u * frame.stretch, abs(k_u * frame.skew + k_v / frame.stretch)) < nyquist
-            if _IN_DISC[v, u] and sampled and power > floor * floor:
-                noise_power = max(noise_filter[v, u].real, 0.0)
-                inverse[v, u] = transfer.conjugate() * (1.0 / power)
-                noise_filter[v, u] = inverse[v, u] * math.sqrt(noise_power)
-                flux_variance += _GAUSSIAN[v, u] ** 2 * noise_power / power
-                for level in range(len(ORDERS)):
-                    variances[level] += _ENVELOPES[level, v, u] ** 2 * noise_power / power
-            else:
-                inverse[v, u] = noise_filter[v, u] = 0.0
-                for level in range(len(ORDERS)):
-                    lost[level] += _ENVELOPES[level, v, u] / _ENVELOPE_SUMS[level]
+        for u in range(0, NODES, LANES):
+            real, imaginary = unit * load(inverse, (REAL, v, u)), unit * load(inverse, (IMAG, v, u))
+            k_u, power = load(WAVENUMBERS, NODES + u), real * real + imaginary * imaginary
+            k_x, k_y = k_u * frame.stretch, k_u * frame.skew + WAVENUMBERS[v] / frame.stretch
+            passes = where_above(power, floor * floor, load(_IN_DISC, (v, u)))
+            passes = where_above(nyquist, at_least(k_x, at_least(k_y, -1.0 * k_y)), passes)
+            gain, noise = (
+                where_above(passes, 0.0, 1.0 / power),
+                at_least(load(noise_filter, (REAL, v, u)), 0.0),
+            )
+            amplitude = sqrt(noise) if correlation.size else noise
+            store(inverse, (REAL, v, u), gain * real)
+            store(inverse, (IMAG, v, u), -1.0 * gain * imaginary)
+            store(noise_filter, (REAL, v, u), amplitude * gain * real)
+            store(noise_filter, (IMAG, v, u), -1.0 * amplitude * gain * imaginary)
+            store(powers, NODES * v + u, noise * gain)
+            store(is_lost, NODES * v + u, 1.0 - passes)
+    flux_variance, variances = dot(_FLUX_POWER, powers), overlaps(_ENVELOPE_POWERS, powers)
+    lost = overlaps(_ENVELOPE_SHARES, is_lost)
     order = ORDERS[0]
     for level in range(1, len(ORDERS)):
         if lost[level] <= MAX_LOSS and variances[level] < _MAX_HIGH_GAIN**2 * flux_variance:
             order = ORDERS[level]
     flux_noise, gain = STEP * math.sqrt(2.0 * flux_variance), math.sqrt(variances[0] / flux_variance)
-    added, removed = _just_enough(noise_filter)
+    added, removed = _just_enough(powers)
     return Window(scale, inverse, noise_filter, added, removed, flux_noise, lost[0], gain, order)
 
 
@@ -90,23 +96,23 @@ def added_power(power: float, turned: float) -> float:
 
 
 @kernel
-def _just_enough(noise_filter: Complexes) -> tuple[Floats, Floats]:
-    added, removed = np.zeros(noise_filter.shape), np.zeros(noise_filter.shape)
+def _just_enough(powers: Floats) -> tuple[Floats, Floats]:
+    added, removed = np.zeros((2, 2 * NODES, NODES)), np.zeros((2, 2 * NODES, NODES))
     for v in range(2 * NODES):
         for u in range(NODES):
             turned_v, turned_u = (NODES - 1 - u, v - NODES) if v >= NODES else (NODES + u, NODES - 1 - v)
-            own, turned = noise_filter[v, u], noise_filter[turned_v, turned_u]
-            power = own.real**2 + own.imag**2
-            amplitude = math.sqrt(added_power(power, turned.real**2 + turned.imag**2))
-            if amplitude > 0.0:
-                added[v, u], removed[v, u] = amplitude, power / amplitude
+            added[REAL, v, u] = added_power(powers[NODES * v + u], powers[NODES * turned_v + turned_u])
+        for u in range(0, NODES, LANES):
+            amplitude = sqrt(load(added, (REAL, v, u)))
+            store(added, (REAL, v, u), amplitude)
+            store(removed, (REAL, v, u), where_above(amplitude, 0.0, load(powers, NODES * v + u) / amplitude))
     return added, removed
 
 
 @kernel
 def lowest_transfer(psf: PsfImage, scale: float) -> float:
     """Frequencies at which the PSF passes less than this count as lost."""
-    ripple = _spectrum_error(psf, HALF_BOX * scale / psf.sampling) / psf.pixels.sum()
+    ripple = _spectrum_error(psf, HALF_BOX * scale / psf.sampling) / sum_of(psf.pixels)
     return max(_LOWEST_TRANSFER, 2.0 * ripple)
 
 

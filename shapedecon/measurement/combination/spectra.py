@@ -7,8 +7,8 @@ import numpy as np
 
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
-from shapedecon.jit.matrices import product
-from shapedecon.measurement.fourier import STEP, transform, waves
+from shapedecon.jit.matrices import product, transposed, whole_lanes
+from shapedecon.measurement.fourier import IMAG, REAL, STEP, transform, waves
 from shapedecon.measurement.frame import PIXEL_FRAME
 from shapedecon.records import Floats
 
@@ -24,7 +24,7 @@ class Grid(NamedTuple):
 
 @kernel
 def spectrum_on(image: Floats, grid: Grid, fineness: float) -> Complexes:
-    """Laid out as by `transform`, of the light within the grid; 0 beyond what pixels `fineness` wide pass.
+    """Of the light within the grid, indexed [v, u]; 0 beyond what pixels `fineness` wide pass.
 
     It is read from a twice finer spectrum with cubic B-splines, whose taper the image is first divided by.
     That leaves a ghost of 2e-5 of the light that lies a quarter of the way to the edge.
@@ -57,16 +57,19 @@ def spectrum_on(image: Floats, grid: Grid, fineness: float) -> Complexes:
 @kernel
 def image_of(spectrum: Complexes, ny: int, nx: int) -> Floats:
     """The middle of the grid's own image."""
-    nodes = spectrum.shape[1]
-    amplitudes, unit = np.empty((2 * nodes, 2 * nodes)), 0.5 / nodes**2
+    nodes, wide = spectrum.shape[1], whole_lanes(spectrum.shape[1])
+    amplitudes, unit = np.zeros((2 * wide, 2 * wide)), 0.5 / nodes**2
     for v in range(nodes):
         for u in range(nodes):
             ahead, behind = unit * spectrum[nodes + v, u], unit * spectrum[nodes - 1 - v, u]
-            amplitudes[v, u], amplitudes[v, nodes + u] = ahead.real + behind.real, -ahead.imag - behind.imag
-            amplitudes[nodes + v, u] = behind.imag - ahead.imag
-            amplitudes[nodes + v, nodes + u] = behind.real - ahead.real
-    along_y = waves(ny, 0.5 * (ny - 1), math.pi / nodes, nodes).T
-    return product(product(along_y, amplitudes), waves(nx, 0.5 * (nx - 1), math.pi / nodes, nodes))
+            amplitudes[v, u], amplitudes[v, wide + u] = ahead.real + behind.real, -ahead.imag - behind.imag
+            amplitudes[wide + v, u] = behind.imag - ahead.imag
+            amplitudes[wide + v, wide + u] = behind.real - ahead.real
+    along_y, along_x = (
+        waves(ny, 0.5 * (1 - ny), math.pi / nodes, wide),
+        waves(nx, 0.5 * (1 - nx), math.pi / nodes, wide),
+    )
+    return product(product(along_y, amplitudes), transposed(along_x))
 
 
 @kernel
@@ -80,15 +83,15 @@ def _taper(count: int, centre: float, step: float) -> Floats:
 
 
 @kernel
-def _between_nodes(fine: Complexes, x: float, y: float) -> complex:
+def _between_nodes(fine: Floats, x: float, y: float) -> complex:
     """(0, 0) is the first node with both wavenumbers positive. Columns before it are those of -k."""
-    column, row, nodes = math.floor(x), math.floor(y), fine.shape[1]
+    column, row, nodes = math.floor(x), math.floor(y), fine.shape[2]
     along_x, along_y, total = _spline(x - column), _spline(y - row), 0j
     for i in range(4):
         u, line = column - 1 + i, 0j
         for j in range(4):
-            v = row - 1 + j
-            line += along_y[j] * (fine[nodes + v, u] if u >= 0 else fine[nodes - 1 - v, -1 - u].conjugate())
+            v, place, sign = (nodes + row - 1 + j, u, 1.0) if u >= 0 else (nodes - row - j, -1 - u, -1.0)
+            line += along_y[j] * complex(fine[REAL, v, place], sign * fine[IMAG, v, place])
         total += along_x[i] * line
     return total
 

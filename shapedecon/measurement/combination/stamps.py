@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from shapedecon.jit.blas import one_blas_thread
 from shapedecon.measurement.combination.coadd import Coadds, coadd_batch
 from shapedecon.measurement.tables.epoch_arrays import Tabled
 from shapedecon.measurement.tables.epochs import NoiseOptions
@@ -46,8 +45,7 @@ def coadded(
         for some in (shapes, shapes, np.column_stack([psf_sides, psf_sides]))
     )
     out = Coadds(pixels.values, weights.values, pixels.offsets, psfs.values, psfs.offsets, correlation)
-    with one_blas_thread():
-        coadd_batch(tabled.table, tabled.references, _colours(fluxes, errors), noise, scale, out)
+    coadd_batch(tabled.table, tabled.references, _colours(fluxes, errors), noise, scale, out)
     # Equal PSFs become one, so that it is prepared only once.
     known: dict[bytes, int] = {}
     index = np.array([known.setdefault(psfs[row].tobytes(), row) for row in range(len(psfs))], np.int64)

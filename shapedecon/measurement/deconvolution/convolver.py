@@ -15,7 +15,5 @@ class Convolver(NamedTuple):
 
 @kernel
 def convolver_for(psf: Floats, beta: float, store: Store) -> Convolver:
-    """An empty `psf` gives a placeholder."""
-    if psf.size:
-        assign(store, psf, beta)
+    assign(store, psf, beta)
     return Convolver(psf, beta, store)

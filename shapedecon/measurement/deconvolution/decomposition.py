@@ -15,7 +15,8 @@ from shapedecon.measurement.deconvolution.normal import (
     project,
     term_starts,
 )
-from shapedecon.measurement.pixels.drawn import Disc, Series, patch_around, weighted_pixels
+from shapedecon.measurement.pixels.drawn import Series, patch_around, weighted_pixels
+from shapedecon.measurement.pixels.inpainting import Disc
 from shapedecon.measurement.pixels.stamp import CORRELATED, UNIFORM, Stamp
 from shapedecon.records import Floats
 
@@ -78,9 +79,8 @@ def _factored(
             for n2 in range(order + 1 - n1):
                 series.amplitudes[series.starts[n1] + n2, mode_index(n1, n2)] = 1.0
         disc = Disc(x, y, scale * (math.sqrt(2.0 * order + 1.0) + 3.0))
-        add_pixels(
-            normal, 1.0, series, along_x, along_y, weighted_pixels(stamp, patch_around(stamp, disc), disc)
-        )
+        patch = patch_around(stamp, disc)
+        add_pixels(normal, 1.0, series, along_x, along_y, weighted_pixels(stamp, patch, disc), False)
         vector = normal[:count, images - 1].copy()
     else:
         weight, weighted = np.ones(stamp.data.shape), stamp.white.copy()

@@ -9,9 +9,9 @@ import numpy as np
 from shapedecon.algebra.basis import mode_index, modes_up_to
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, load, store
-from shapedecon.jit.matrices import empty_matrix, multiply, product, transposed, whole_lanes
+from shapedecon.jit.matrices import copy_into, empty_matrix, multiply, product, transposed, whole_lanes
 from shapedecon.measurement.pixels.drawn import Pixels, Series, add_drawn, sum_along_y
-from shapedecon.records import Floats, Integers
+from shapedecon.records import Floats, Integers, Table
 
 
 @kernel
@@ -57,11 +57,32 @@ def separable_normal(series: Series, along_x: Floats, along_y: Floats) -> Floats
 
 @kernel
 def add_pixels(
-    normal: Floats, factor: float, series: Series, along_x: Floats, along_y: Floats, pixels: Pixels
+    normal: Floats,
+    factor: float,
+    series: Series,
+    along_x: Floats,
+    along_y: Floats,
+    pixels: Pixels,
+    single: bool,
 ) -> None:
-    """The last column of `normal` gets the templates' scalar products with the data."""
+    """The last column of `normal` gets the templates' scalar products with the data.
+
+    `single` precision takes half the time.
+    """
     left, right, bottom, top = pixels.patch
-    add_drawn(normal, factor, series, along_x[left:right], along_y[bottom:top], pixels)
+    if single:
+        amplitudes: Table = np.empty(series.amplitudes.shape, np.float32)
+        copy_into(amplitudes, series.amplitudes)
+        add_drawn(
+            normal,
+            factor,
+            Series(amplitudes, series.starts),
+            along_x[left:right],
+            along_y[bottom:top],
+            pixels,
+        )
+    else:
+        add_drawn(normal, factor, series, along_x[left:right], along_y[bottom:top], pixels)
 
 
 @kernel

@@ -78,7 +78,11 @@ def choose_decomposition(
         scale = _choose_scale(stamp, convolver, options, model, known, accepted.scale.position)
         fit = _fit_at(stamp, convolver, model, scale, known)
         # The decomposition contains the model, so it needs no test of its own if the model fits.
-        if not options.order_may_rise or _model_fits(stamp, fit, options.sigmas):
+        if (
+            not options.order_may_rise
+            or last_order < first.n_h + 2
+            or _model_fits(stamp, fit, options.sigmas)
+        ):
             return fit
         chi2, freedom = decomposition_chi2(
             stamp, model.x, model.y, gamma_at(scale.position, convolver.beta), n_h

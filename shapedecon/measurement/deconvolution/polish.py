@@ -109,7 +109,7 @@ def free_noise(whitened: Floats, solution: Solution, order: int) -> Floats:
 def _linearise(solution: Solution, order: int) -> tuple[Floats, Floats, Floats]:
     """How centre and scale move the projections above `order`, and the factored normal equations of that."""
     low, high = modes_up_to(order), modes_up_to(order + 2)
-    change = variations(back_substitute(solution.factor, solution.projections, low), order)
+    change = variations(back_substitute(solution.factor, solution.projections, low), order, order + 2)
     slopes = product(change[:3], transposed(solution.factor[low:high]))
     normal, vector = product(slopes, transposed(slopes)), overlaps(slopes, solution.projections[low:high])
     for i in range(3):

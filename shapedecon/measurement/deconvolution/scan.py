@@ -9,7 +9,7 @@ from shapedecon.jit import kernel
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.decomposition import decomposition_chi2
 from shapedecon.measurement.deconvolution.grid import LOWEST_NODE, gamma_at
-from shapedecon.measurement.deconvolution.solve import Model, chi2_resolution, solve
+from shapedecon.measurement.deconvolution.solve import Model, chi2_resolution, rough_projections
 from shapedecon.measurement.deconvolution.spectral import Spectrum, matched_spectrum, spectral_projections
 from shapedecon.measurement.pixels.stamp import Stamp
 from shapedecon.records import Floats
@@ -105,7 +105,7 @@ def _evaluate(stamp: Stamp, convolver: Convolver, scan: Scan, node: int) -> None
         if scan.spectrum.matched.size:
             projections = spectral_projections(scan.spectrum, convolver, model.n_f, node)
         else:
-            projections = solve(stamp, convolver, model, float(node)).projections
+            projections = rough_projections(stamp, convolver, model, float(node))
         value, mode = stamp.total, 0
         for order in range(model.n_f + 1):
             for _ in range(order + 1):

@@ -9,18 +9,23 @@ from shapedecon.algebra.basis import modes_up_to, pixel_basis
 from shapedecon.algebra.linalg import factorise
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, at_least, fma, load, spread, store
-from shapedecon.jit.matrices import combine, product, transposed
+from shapedecon.jit.matrices import combine, multiply, transposed
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.grid import gamma_at
 from shapedecon.measurement.deconvolution.normal import add_pixels, project, separable_normal
-from shapedecon.measurement.deconvolution.templates import templates_at
-from shapedecon.measurement.pixels.drawn import Disc, Series, hidden_pixels, patch_around, weighted_pixels
+from shapedecon.measurement.deconvolution.templates import Templates, templates_at
+from shapedecon.measurement.pixels.drawn import Series, hidden_pixels, patch_around, weighted_pixels
+from shapedecon.measurement.pixels.inpainting import Disc
 from shapedecon.measurement.pixels.stamp import FEW_MASKED, UNIFORM, Stamp
 from shapedecon.records import Floats
 
 # The basis counts as orthonormal if chi-squared errs by less. So do the coefficients, in their own errors.
 _CHI2_ERROR = 0.02
 _UNDETERMINED = 1e-10  # the share of a unit template that must fall on unmasked pixels
+# Single precision will do for the drawn pixels if the model has less than this squared S/N on them, and each
+# template has at least this share on unmasked pixels. The masked ones mostly hold far less than the whole.
+_FAINT, _WELL_DETERMINED, _USUALLY_MASKED = 2e4, 1e-3, 0.005
+_SINGLE_ERROR = 1e-5  # more than that precision errs by, as a share of a unit template
 
 
 class Model(NamedTuple):
@@ -42,34 +47,68 @@ class Solution(NamedTuple):
 
 @kernel
 def solve(stamp: Stamp, convolver: Convolver, model: Model, position: float) -> Solution:
-    ny, nx = stamp.data.shape
-    gamma, count = gamma_at(position, convolver.beta), modes_up_to(model.n_f)
     templates = templates_at(convolver, position, model.n_f, model.n_h, model.alpha_is_gamma)
+    projections, upper = _project(stamp, templates, model, gamma_at(position, convolver.beta), False)
+    if upper.size == 0:
+        return Solution(projections, templates.factor)
+    factor = np.zeros(templates.factor.shape)
+    for i in range(0, len(factor), LANES):  # both are triangular
+        rows = slice(i, i + LANES)
+        multiply(factor[rows, i:], upper[rows, i:], templates.factor[i:, i:], False, 1.0, False)
+    return Solution(projections, factor)
+
+
+@kernel
+def rough_projections(stamp: Stamp, convolver: Convolver, model: Model, position: float) -> Floats:
+    """Those of `solve`, well enough to compare the chi-squared of two scales."""
+    templates = templates_at(convolver, position, model.n_f, model.n_h, model.alpha_is_gamma)
+    return _project(stamp, templates, model, gamma_at(position, convolver.beta), True)[0]
+
+
+@kernel
+def _project(
+    stamp: Stamp, templates: Templates, model: Model, gamma: float, rough: bool
+) -> tuple[Floats, Floats]:
+    """The projections, and the Cholesky factor of the templates' products: empty if they are orthonormal."""
+    (ny, nx), series, count = stamp.data.shape, templates.series, modes_up_to(model.n_f)
     along_x = transposed(pixel_basis(model.n_h, nx, model.x, gamma))
     along_y = transposed(pixel_basis(model.n_h, ny, model.y, gamma))
-    # The brighter the object, the farther out its wings still count.
-    signal = max(stamp.total - stamp.good, 3.0 * math.sqrt(stamp.good))
-    disc = Disc(model.x, model.y, gamma * (math.sqrt(2.0 * model.n_f + 1.0) + 0.3 * math.log(signal)))
-    series, patch = templates.series, patch_around(stamp, disc)
-    images = series.amplitudes.shape[1]
-    if stamp.weighting > FEW_MASKED:
-        normal = np.zeros((images, images))
-        add_pixels(normal, 1.0, series, along_x, along_y, weighted_pixels(stamp, patch, disc))
-        vector = normal[:count, images - 1].copy()
-    else:
+    images, even = series.amplitudes.shape[1], stamp.weighting <= FEW_MASKED
+    vector, whole = np.empty(count), np.empty((0, 0))
+    if even:
         vector = _overlaps(series, project(stamp.white, along_x, along_y))[:count]
         if _orthonormality_error(templates.power, vector, along_x, along_y) > _CHI2_ERROR:
-            normal = separable_normal(series, along_x, along_y)
-        elif stamp.weighting == UNIFORM:
-            return Solution(vector, templates.factor)
-        else:
-            normal = np.zeros((images, images))
-            for mode in range(count):
-                normal[mode, mode] = 1.0
-        if stamp.weighting == FEW_MASKED:
-            add_pixels(normal, -1.0, series, along_x, along_y, hidden_pixels(stamp, stamp.white, patch, disc))
-    factorise(normal, vector, _UNDETERMINED)
-    return Solution(vector, product(normal[:count], templates.factor))
+            whole = separable_normal(series, along_x, along_y)
+    if stamp.weighting == UNIFORM:
+        if whole.size:
+            factorise(whole, vector, _UNDETERMINED)
+        return vector, whole
+    # The brighter the object, the farther out its wings still count.
+    signal = max(stamp.total - stamp.good, 3.0 * math.sqrt(stamp.good))
+    reach = math.sqrt(2.0 * model.n_f + 1.0) + (0.1 if rough else 0.2) * math.log(signal)
+    disc = Disc(model.x, model.y, gamma * reach)
+    patch = patch_around(stamp, disc)
+    pixels = hidden_pixels(stamp, stamp.white, patch, disc) if even else weighted_pixels(stamp, patch, disc)
+    if even and pixels.rows.size == whole.size == 0:
+        return vector, whole
+    single = signal * (_USUALLY_MASKED if even else 1.0) < _FAINT
+    while True:
+        normal = whole.copy() if whole.size else np.zeros((images, images))
+        for mode in range(count):
+            normal[mode, mode] += (even and whole.size == 0) + _SINGLE_ERROR * (single and rough)
+        add_pixels(normal, -1.0 if even else 1.0, series, along_x, along_y, pixels, single)
+        projections, masked, weakest = vector.copy(), 0.0, 1.0
+        for mode in range(count):
+            if even:
+                masked += (1.0 - normal[mode, mode]) * vector[mode] ** 2
+            else:
+                projections[mode] = normal[mode, images - 1]
+        factorise(normal, projections, _UNDETERMINED)
+        for mode in range(count):
+            weakest = min(weakest, normal[mode, mode] ** 2)
+        if rough or not single or (masked < _FAINT and weakest > _WELL_DETERMINED):
+            return projections, normal
+        single = False
 
 
 @kernel

@@ -9,20 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapedecon.algebra.basis import modes_up_to, pack, pixel_basis
+from shapedecon.algebra.basis import modes_up_to, pack, sample_basis
 from shapedecon.algebra.linalg import factorise, invert_upper
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, load, store
-from shapedecon.jit.matrices import combine, product, transposed
+from shapedecon.jit.matrices import combine, copy_into, empty_matrix, product, transposed
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.grid import alpha_at
 from shapedecon.measurement.deconvolution.normal import normal_by_axis, project
 from shapedecon.measurement.deconvolution.store import SPECTRAL_LEVELS, claim
-from shapedecon.measurement.fourier import HALF_BOX, NODES, STEP, transform
+from shapedecon.measurement.fourier import HALF_BOX, IMAG, NODES, REAL, STEP, transform
 from shapedecon.measurement.frame import PIXEL_FRAME
 from shapedecon.records import Floats
 
-_SIDE, _LAST = 2 * NODES, 2 * NODES - 1  # index i of the grid holds k, and index _LAST - i holds -k
+_SIDE = 2 * NODES
+_PLACES = np.outer([1, -1], np.arange(NODES) + 0.5).ravel()  # of the grid's wavenumbers, in steps
 _LOWEST_RATIO = 1.6  # of the grid's scale to beta: the grid then ends where a PSF passes less than about 1%
 _CLEARANCE = 2.0  # object sizes between the outermost ripple of a model and the edge of the grid's box
 _LEVELS_AN_OCTAVE = 3
@@ -46,14 +47,18 @@ def matched_spectrum(
     wanted = size * (math.sqrt(2.0 * order + 1.0) + _CLEARANCE) / HALF_BOX
     level = min(max(math.ceil(_LEVELS_AN_OCTAVE * math.log2(wanted / lowest)), 0), SPECTRAL_LEVELS - 1)
     scale = lowest * 2.0 ** (level / _LEVELS_AN_OCTAVE)
-    spectrum, psf = transform(image, x, y, scale, PIXEL_FRAME, NODES), _hartley(convolver, scale)
-    matched, power, unit = np.empty((_SIDE, _SIDE)), np.empty((_SIDE, _SIDE)), 0.5 / (HALF_BOX * scale)
-    for v in range(_SIDE):
-        for u in range(NODES):
-            ahead, behind, value = psf[v, NODES + u], psf[_LAST - v, NODES - 1 - u], spectrum[v, u]
-            matched[v, NODES + u] = unit * (value.real * behind - value.imag * ahead)
-            matched[_LAST - v, NODES - 1 - u] = unit * (value.real * ahead + value.imag * behind)
-            power[v, NODES + u] = power[_LAST - v, NODES - 1 - u] = 0.5 * (ahead * ahead + behind * behind)
+    spectrum, (psf, power) = (
+        transform(image, x, y, scale, PIXEL_FRAME, NODES),
+        _psf_at(convolver, level, scale),
+    )
+    matched, unit = empty_matrix(_SIDE, _SIDE), 0.5 / (HALF_BOX * scale)
+    for row in range(_SIDE):
+        v, opposite = NODES + row if row < NODES else _SIDE - 1 - row, (row + NODES) % _SIDE
+        for u in range(0, NODES, LANES):
+            ahead, behind = load(psf, (row, u)), load(psf, (opposite, NODES + u))
+            real, imaginary = unit * load(spectrum, (REAL, v, u)), unit * load(spectrum, (IMAG, v, u))
+            store(matched, (row, u), real * behind - imaginary * ahead)
+            store(matched, (opposite, NODES + u), real * ahead + imaginary * behind)
     return Spectrum(matched, power, scale, level)
 
 
@@ -64,32 +69,39 @@ def spectral_projections(spectrum: Spectrum, convolver: Convolver, order: int, n
     memory, filled = claim(convolver.store, spectrum.level, order, node, start + count * count)
     basis, inverse = memory[:start].reshape(_SIDE, order + 1), memory[start:].reshape(count, count)
     if not filled:
-        _copy(basis, transposed(_fourier_basis(order, alpha_at(float(node), convolver.beta), spectrum.scale)))
+        copy_into(
+            basis, transposed(_fourier_basis(order, alpha_at(float(node), convolver.beta), spectrum.scale))
+        )
         normal = normal_by_axis(spectrum.power, basis, basis)
         factorise(normal, np.zeros(count), 1e-11 * normal[0, 0])
-        _copy(inverse, invert_upper(normal))
+        copy_into(inverse, invert_upper(normal))
     return combine(pack(project(spectrum.matched, basis, basis), order), inverse)
 
 
 @kernel
-def _hartley(convolver: Convolver, scale: float) -> Floats:
-    """The real minus the imaginary part of the PSF's spectrum on the whole grid, to within a factor."""
-    signed = np.empty(convolver.psf.shape)
-    for n2 in range(len(signed)):
-        for n1 in range(len(signed)):
-            signed[n2, n1] = convolver.psf[n2, n1] * (1 - ((n1 + n2) & 2))
-    basis = _fourier_basis(len(signed) - 1, convolver.beta, scale)
-    return product(basis.T, product(signed, basis))
+def _psf_at(convolver: Convolver, level: int, scale: float) -> tuple[Floats, Floats]:
+    """The real minus the imaginary part of the PSF's spectrum, to within a factor; and its power."""
+    memory, filled = claim(convolver.store, level, 0, 0, 2 * _SIDE * _SIDE)
+    both = memory.reshape(2 * _SIDE, _SIDE)
+    hartley, power = both[:_SIDE], both[_SIDE:]
+    if not filled:
+        signed = np.empty(convolver.psf.shape)
+        for n2 in range(len(signed)):
+            for n1 in range(len(signed)):
+                signed[n2, n1] = convolver.psf[n2, n1] * (1 - ((n1 + n2) & 2))
+        basis = _fourier_basis(len(signed) - 1, convolver.beta, scale)
+        copy_into(hartley, product(basis.T, product(signed, basis)))
+        for row in range(_SIDE):
+            for u in range(0, _SIDE, LANES):
+                ahead, behind = (
+                    load(hartley, (row, u)),
+                    load(hartley, ((row + NODES) % _SIDE, (u + NODES) % _SIDE)),
+                )
+                store(power, (row, u), 0.5 * (ahead * ahead + behind * behind))
+    return hartley, power
 
 
 @kernel
 def _fourier_basis(order: int, scale: float, grid_scale: float) -> Floats:
     """Shapelets are their own Fourier transforms, at the inverse scale and to within a phase."""
-    return pixel_basis(order, _SIDE, NODES - 0.5, grid_scale / (STEP * scale))
-
-
-@kernel
-def _copy(target: Floats, matrix: Floats) -> None:
-    for row in range(len(matrix)):
-        for i in range(0, matrix.shape[1], LANES):
-            store(target, (row, i), load(matrix, (row, i)))
+    return sample_basis(order, _PLACES.copy(), grid_scale / (STEP * scale))

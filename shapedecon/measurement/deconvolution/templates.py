@@ -9,7 +9,7 @@ from shapedecon.algebra.convolution import convolved_modes
 from shapedecon.algebra.linalg import orthonormalise
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, fma, load, store
-from shapedecon.jit.matrices import transposed, whole_lanes
+from shapedecon.jit.matrices import copy_into, transposed, whole_lanes
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.grid import alpha_at, gamma_at
 from shapedecon.measurement.deconvolution.normal import fill_series, term_starts
@@ -52,9 +52,7 @@ def templates_at(
 @kernel
 def _fill(templates: Templates, rows: Floats, n_h: int) -> None:
     factor, (amplitudes, starts), power = orthonormalise(rows, 1e-13), templates.series, templates.power
-    for mode in range(len(rows)):
-        for i in range(0, len(rows), LANES):
-            store(templates.factor, (mode, i), load(factor, (mode, i)))
+    copy_into(templates.factor, factor)
     fill_series(templates.series, transposed(rows))
     power.fill(0.0)
     for n1 in range(n_h + 1):

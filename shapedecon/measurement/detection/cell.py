@@ -14,7 +14,7 @@ from shapedecon.measurement.calibration.noise import mix, skipped, white_noise
 from shapedecon.measurement.calibration.window import Window
 from shapedecon.measurement.frame import Frame
 from shapedecon.measurement.pixels.bad_pixels import masked_pixels
-from shapedecon.measurement.pixels.inpainting import Filler, fill, plan_fill
+from shapedecon.measurement.pixels.inpainting import EVERYWHERE, Filler, fill, plan_fill
 from shapedecon.measurement.pixels.variance import split_variance
 from shapedecon.measurement.tables.psf_table import PsfImage
 from shapedecon.records import Floats, Table
@@ -41,7 +41,7 @@ def prepare_cell(pixels: Floats, weights: Floats, keys: NoiseConfig) -> Cell | N
         light, weight = pixels.copy(), weights.copy()
         is_masked.flat[masked], weight.flat[masked] = True, 0.0
     sky, source = split_variance(pixels, weight, float(keys.gain or math.inf))
-    rms, filler = _rms(sky, source), plan_fill(masked, *pixels.shape)
+    rms, filler = _rms(sky, source), plan_fill(masked, len(pixels), pixels.shape[1], EVERYWHERE)
     if masked.size:
         sky.flat[masked] = sky.sum() / (sky.size - masked.size)
         fill(filler, light)
@@ -88,6 +88,10 @@ def flag_masked(
                     masked[count] = row * width + column
                     count += 1
         if count:
-            filler, x, y = plan_fill(masked[:count], height, width), record.x - left, record.y - bottom
+            filler, x, y = (
+                plan_fill(masked[:count], height, width, EVERYWHERE),
+                record.x - left,
+                record.y - bottom,
+            )
             record.order = order_despite_mask(filler, (height, width), x, y, psf, window, frame, record.order)
             record.flags |= _MASKED * (record.order == 0)

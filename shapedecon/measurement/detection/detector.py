@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from shapedecon.config.schema import Config
 from shapedecon.flags import CalFlag
-from shapedecon.jit.blas import one_blas_thread
 from shapedecon.measurement.calibration.estimator import NO_BANDS, BandModes
 from shapedecon.measurement.calibration.mask_bias import FAR
 from shapedecon.measurement.calibration.noise import mix
@@ -82,10 +81,9 @@ class Detector:
         """
         # Neighbours share their noise, so a whole cell belongs to one half.
         half = mix(self._stacker.key_of(plates[0]), np.uint64((bottom << 32) + left & 2**63 - 1)) % HALVES
-        with one_blas_thread():
-            stacked = self._stacker.stack(plates, jacobian, self._weighting.order, left, bottom)
-            regions = band_regions(stacked.shear, plates[0].pixels.shape, FAR) if stacked.shear else []
-            return [self._search(stacked, *region, jacobian, int(half)) for region in regions]
+        stacked = self._stacker.stack(plates, jacobian, self._weighting.order, left, bottom)
+        regions = band_regions(stacked.shear, plates[0].pixels.shape, FAR) if stacked.shear else []
+        return [self._search(stacked, *region, jacobian, int(half)) for region in regions]
 
     def reweighted(self, found: Found) -> Found:
         """For what was found by a detector that differs from this one at most in its terms' weights."""

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shapedecon.flags import CalFlag
-from shapedecon.jit.blas import one_blas_thread
 from shapedecon.measurement.calibration.window import Window, make_window
 from shapedecon.measurement.detection.filters import Filters, make_filters
 from shapedecon.measurement.detection.probe import Probe, make_probe
@@ -44,8 +43,7 @@ class OpticsMaker:
         table, rows = psf_table(psfs, 0, 1.0)
         key = stretch, skew, band, rows[0], *(np.asarray(part).tobytes() for part in table)
         if key not in self._optics:
-            with one_blas_thread():
-                made = self._make(key, load_psf(table, rows[0]), Frame(stretch, skew, 1.0, 0.0, 1.0), band)
+            made = self._make(key, load_psf(table, rows[0]), Frame(stretch, skew, 1.0, 0.0, 1.0), band)
             _keep(self._optics, key, made, _KEPT_OPTICS)
         return self._optics[key]
 

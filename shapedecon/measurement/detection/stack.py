@@ -52,7 +52,7 @@ NO_MASKS = Clearance(None, None)
 
 def clearance_of(cell: Cell) -> Clearance:
     thin = np.zeros(cell.is_masked.shape, bool)
-    thin.flat[cell.filler.thin.unknown] = True
+    thin.flat[cell.filler.thin.rows["pixel"]] = True
     masks = cell.is_masked & ~thin, thin
     return Clearance(*(scipy.ndimage.distance_transform_edt(~mask) if mask.any() else None for mask in masks))
 

@@ -9,7 +9,7 @@ from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.linalg import back_substitute, factorise, forward_substitute
 from shapedecon.columns import MODEL_DETAIL_ORDER
 from shapedecon.jit import kernel
-from shapedecon.jit.lanes import LANES, fma, load, spread, store
+from shapedecon.jit.lanes import LANES, fma, load, load_backwards, spread, store
 from shapedecon.jit.matrices import combine, dot, empty_matrix, whole_lanes
 from shapedecon.measurement.model.equations import Equations
 from shapedecon.measurement.model.profile import Belief, add_belief
@@ -58,8 +58,11 @@ def fit_detail(
     normal, vector = equations.normal.copy(), equations.vector.copy()
     add_belief(normal, vector, params, belief)
     # In reverse order, the leading block is the linear fit in a fixed ellipse.
-    backwards, width, last = normal[::-1, ::-1].copy(), whole_lanes(count), count - 1
+    width, last = whole_lanes(count), count - 1
+    backwards = empty_matrix(count, width)
     for j in range(count):
+        for i in range(j - j % LANES, width, LANES):
+            store(backwards, (j, i), load_backwards(normal, (last - j, last - i)))
         backwards[j, j] *= 1.0 + 1e-12  # without noise, rounding would outweigh the prior
     factors, solutions = (
         empty_matrix(levels * count, width).reshape(levels, count, width),
@@ -76,8 +79,12 @@ def fit_detail(
         solution = back_substitute(factor, projections, linear if modes else 0)
         for j in range(solution.size):
             solutions[level, last - j] = solution[j]
-        for j in range(count if modes else 0):
-            evidence[level] += 0.5 * projections[j] ** 2 - math.log(factor[j, j])
+        for first in range(0, count if modes else 0, LANES):
+            volume = 1.0  # logarithms are slow
+            for j in range(first, min(first + LANES, count)):
+                evidence[level] += 0.5 * projections[j] ** 2
+                volume *= factor[j, j]
+            evidence[level] -= math.log(volume)
         evidence[level] -= modes * math.log(LEVELS[level])
         weights[level] = evidence[level] + (math.log(shares[level]) if modes else 0.0)
         highest = max(highest, weights[level])

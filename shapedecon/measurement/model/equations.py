@@ -7,7 +7,8 @@ import numpy as np
 from shapedecon.jit import kernel
 from shapedecon.jit.elementary import cos_and_sin
 from shapedecon.jit.lanes import LANES, Lanes, fma, load, store
-from shapedecon.jit.matrices import dot, empty_matrix, multiply, product, transposed
+from shapedecon.jit.matrices import empty_matrix, set_overlaps, transposed, whole_lanes
+from shapedecon.measurement.fourier import times
 from shapedecon.measurement.model.spectra import LOG_FLUX, Basis, Spectra, U, V, model_spectra
 from shapedecon.measurement.model.tables import Tables
 from shapedecon.measurement.model.view import BACK_IMAG, BACK_REAL, DATA_IMAG, DATA_REAL, K_U, K_V, View
@@ -29,76 +30,81 @@ class Equations(NamedTuple):
 def equations_at(params: Floats, basis: Basis, view: View, in_pixels: bool, tables: Tables) -> Equations:
     """`in_pixels` heeds every weight, mask and edge. Otherwise the filled box counts as evenly weighted."""
     spectra = model_spectra(params, basis, view.cells, tables)
-    columns, (cos, sin) = transposed(spectra.values), _centre_phases(params, view.cells)
-    last = columns.shape[1] - 1  # the residual's place among the scalar products
-    gram = empty_matrix(last + 1, last + 1)
+    phases, images = _centre_phases(params, view.cells), spectra.odd.size
+    # The residual's places: as an image in pixels, and as the even and the odd part of a spectrum.
+    gram, drawn, even, odd = np.zeros((images + 2, images + 2)), images - 1, images + _EVEN, images + _ODD
     if view.hidden or not in_pixels:
-        _set_spectral_products(gram, spectra, columns, cos, sin, view)
-    else:
-        gram.fill(0.0)
+        _set_spectral_products(gram, spectra, phases, view)
     if in_pixels and view.pixels.rows.size:
-        series = _as_waves(columns, spectra.odd, cos, sin, view)
-        add_drawn(
-            gram, -1.0 / view.variance if view.hidden else 1.0, series, view.waves, view.waves, view.pixels
-        )
+        factor, shape = -1.0 / view.variance if view.hidden else 1.0, (view.starts[-1], images)
+        if view.single:
+            _add_pixels(gram, factor, spectra, phases, view, np.empty(shape, np.float32))
+        else:
+            _add_pixels(gram, factor, spectra, phases, view, np.empty(shape))
     normal, vector = np.empty((spectra.unknowns, spectra.unknowns)), np.empty(spectra.unknowns)
     for j in range(spectra.unknowns):
-        vector[j] = gram[j, last]
+        vector[j] = gram[j, drawn] + gram[j, even] + gram[j, odd]
         for i in range(j + 1):
             normal[j, i] = normal[i, j] = gram[i, j]
-    return Equations(normal, vector, gram[last, last])
+    return Equations(normal, vector, gram[drawn, drawn] + gram[even, even] + gram[odd, odd])
 
 
 @kernel
-def _centre_phases(params: Floats, cells: Floats) -> tuple[Floats, Floats]:
+def _centre_phases(params: Floats, cells: Floats) -> Floats:
     """The cosine and the sine of each wave at the model's centre."""
-    phases = empty_matrix(2, cells.shape[1])
+    phases = empty_matrix(2, whole_lanes(cells.shape[1]))
     for i in range(0, cells.shape[1], LANES):
         cos, sin = cos_and_sin(fma(params[U], load(cells, (K_U, i)), params[V] * load(cells, (K_V, i))))
         store(phases, (0, i), cos)
         store(phases, (1, i), sin)
-    return phases[0], phases[1]
+    return phases
 
 
 @kernel
-def _set_spectral_products(
-    gram: Floats, spectra: Spectra, columns: Floats, cos: Floats, sin: Floats, view: View
-) -> None:
+def _set_spectral_products(gram: Floats, spectra: Spectra, phases: Floats, view: View) -> None:
     """About the model's centre, even modes fit the data's real part and odd ones the rest."""
-    residuals, last = empty_matrix(2, cos.size), len(gram) - 1
-    for i in range(0, cos.size, LANES):
+    values, images, picks = spectra.values, spectra.odd.size, np.empty(spectra.unknowns + 1, np.int64)
+    for i in range(0, values.shape[1], LANES):
         real, imaginary = load(view.cells, (DATA_REAL, i)), load(view.cells, (DATA_IMAG, i))
-        profile = load(spectra.values, (LOG_FLUX, i))
-        store(residuals, (_EVEN, i), real * load(cos, i) - fma(imaginary, load(sin, i), profile))
-        store(residuals, (_ODD, i), -1.0 * fma(real, load(sin, i), imaginary * load(cos, i)))
-    multiply(gram, spectra.values, columns, False, 1.0, True)
-    projections = product(residuals, columns)
-    for j in range(spectra.unknowns):
-        for i in range(0, last, LANES):
-            alike = load(spectra.odd, i) if spectra.odd[j] else 1.0 - load(spectra.odd, i)
-            store(gram, (j, i), alike * load(gram, (j, i)))
-        gram[j, last] = projections[_ODD if spectra.odd[j] else _EVEN, j]
-    gram[last, last] = view.beyond + dot(residuals.reshape(residuals.size), residuals.reshape(residuals.size))
+        real, imaginary = times(real, imaginary, load(phases, (0, i)), load(phases, (1, i)))
+        store(values, (images + _EVEN, i), real - load(values, (LOG_FLUX, i)))
+        store(values, (images + _ODD, i), -1.0 * imaginary)
+    for parity in (_EVEN, _ODD):
+        count = 0
+        for j in range(spectra.unknowns):
+            picks[count] = j
+            count += spectra.odd[j] == parity
+        picks[count] = images + parity
+        set_overlaps(gram, values, picks[: count + 1])
+    gram[images, images] += view.beyond
 
 
 @kernel
-def _as_waves(columns: Floats, odd: Floats, cos: Floats, sin: Floats, view: View) -> Series:
-    """The images of the spectra in `columns`. A pair of wavenumbers makes four products of waves."""
-    amplitudes, starts, cells = empty_matrix(2 * len(columns), columns.shape[1]), view.starts, view.cells
-    backs = np.empty(cos.size, np.complex128)
-    for i in range(cos.size):
-        backs[i] = complex(cells[BACK_REAL, i], cells[BACK_IMAG, i]) * complex(cos[i], -sin[i])
+def _add_pixels(
+    gram: Floats, factor: float, spectra: Spectra, phases: Floats, view: View, amplitudes: Floats
+) -> None:
+    """Draw the spectra, by way of their `amplitudes`. A pair of wavenumbers makes four products of waves."""
+    starts, cells, odd, backs = view.starts, view.cells, spectra.odd, empty_matrix(2, phases.shape[1])
+    for i in range(0, phases.shape[1], LANES):
+        cos, sin = load(phases, (0, i)), load(phases, (1, i))
+        real, imaginary = times(load(cells, (BACK_REAL, i)), load(cells, (BACK_IMAG, i)), cos, -1.0 * sin)
+        store(backs, (0, i), real)
+        store(backs, (1, i), imaginary)
     for wave in range(0, starts.size - 1, 2):
-        for j in range(0, starts[wave + 1] - starts[wave], 2):
-            cell, of_cos, of_sin = starts[wave] // 2 + j, starts[wave] + j, starts[wave + 1] + j
-            for i in range(0, columns.shape[1], LANES):
-                up_real, up_imag = _times(backs[cell], load(columns, (cell, i)), load(odd, i))
-                down_real, down_imag = _times(backs[cell + 1], load(columns, (cell + 1, i)), load(odd, i))
+        first, count = starts[wave] // 2, starts[wave + 1] - starts[wave]
+        columns = transposed(spectra.values[: odd.size, first : first + count])
+        for j in range(0, count, 2):
+            of_cos, of_sin = starts[wave] + j, starts[wave + 1] + j
+            up = complex(backs[0, first + j], backs[1, first + j])
+            down = complex(backs[0, first + j + 1], backs[1, first + j + 1])
+            for i in range(0, odd.size, LANES):
+                up_real, up_imag = _times(up, load(columns, (j, i)), load(odd, i))
+                down_real, down_imag = _times(down, load(columns, (j + 1, i)), load(odd, i))
                 store(amplitudes, (of_cos, i), up_real + down_real)
                 store(amplitudes, (of_cos + 1, i), down_imag - up_imag)
                 store(amplitudes, (of_sin, i), -1.0 * (up_imag + down_imag))
                 store(amplitudes, (of_sin + 1, i), down_real - up_real)
-    return Series(amplitudes, starts)
+    add_drawn(gram, factor, Series(amplitudes, starts), view.waves, view.waves, view.pixels)
 
 
 @kernel

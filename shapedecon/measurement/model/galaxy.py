@@ -30,7 +30,7 @@ from shapedecon.measurement.model.spectra import (
 )
 from shapedecon.measurement.model.summary import write_light, write_place, write_shape
 from shapedecon.measurement.model.tables import Tables
-from shapedecon.measurement.model.view import Box, View, make_view
+from shapedecon.measurement.model.view import Box, View, make_view, with_pixels
 from shapedecon.measurement.pixels.locate import Source
 from shapedecon.measurement.pixels.stamp import Stamp
 from shapedecon.measurement.tables.psf_table import Psf, PsfImage
@@ -81,7 +81,7 @@ def fit_model(
             scan_concentration(params, error_of(gradient, detail), belief, source.size, view, tables, row)
         equations = equations_at(params, basis, view, not view.even, tables)
         detail = fit_detail(equations, basis.order, params, belief, prior.detail, tables)
-        make_positive(detail, series[PROFILE], basis.scale, tables)
+        make_positive(detail, series[PROFILE], basis, tables)
         chi2 = chi2 if view.even and view.pixels.rows.size else equations.chi2
         chi2 += dot(overlaps(equations.normal, detail.change), detail.change) - 2.0 * dot(
             equations.vector, detail.change
@@ -118,6 +118,7 @@ def _fit_in_box(
         reach = _reach(params, 0.0, psf_size, source.snr)
         if not (profile.converged and half < min(reach, widest)):
             break
+    view = with_pixels(view, stamp, source.snr)
     if not view.even:
         profile = fit_profile(params, belief, source.size, view, True, tables)
     return profile, view

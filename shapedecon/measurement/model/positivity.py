@@ -2,53 +2,67 @@
 
 import numpy as np
 
+from shapedecon.algebra.basis import mode_index, modes_up_to
 from shapedecon.algebra.laguerre import ladder_brightness
 from shapedecon.algebra.linalg import invert_upper
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, fma, load, store
-from shapedecon.jit.matrices import combine, dot, empty_matrix, multiply, overlaps
+from shapedecon.jit.matrices import dot, empty_matrix, multiply, overlaps, product
 from shapedecon.measurement.model.detail import Detail
-from shapedecon.measurement.model.spectra import LOG_FLUX, PARAMETERS
+from shapedecon.measurement.model.spectra import LOG_FLUX, PARAMETERS, Basis
 from shapedecon.measurement.model.tables import DETAIL_SCALE, SMALLEST_SCALE, Tables
 from shapedecon.records import Floats, Table
 
 _SLACK = 3e-4  # how far below 0 the brightness may lie; the centre of an exponential disc has 0.45
 _ROUNDS, _SWEEPS = 5, 4  # each round looks for negative points, and then sweeps over all that were found
 _SETTLED = 0.3 * _SLACK
-_HELD = np.dtype((np.record, [("point", "i8"), ("push", "f8")]))
+_HELD = np.dtype((np.record, [("point", "i8"), ("push", "f8"), ("give", "f8")]))
 
 
 @kernel
-def make_positive(detail: Detail, profile: Floats, scale: float, tables: Tables) -> None:
+def make_positive(detail: Detail, profile: Floats, basis: Basis, tables: Tables) -> None:
     """Move `detail.change` to the most probable one at which the model is nowhere negative on a grid.
 
-    `profile` holds the round coefficients, and `scale` is the detail's. This is Hildreth's method, in the
-    metric of the most probable level.
+    `profile` holds the round coefficients. This is Hildreth's method, in the metric of the most probable
+    level.
     """
-    coeffs, grid, modes = detail.change[PARAMETERS:], tables.detail_grid, detail.change.size - PARAMETERS
+    order, scale = basis
+    coeffs, lines, modes = detail.change[PARAMETERS:], tables.grid_lines[: order + 1], modes_up_to(order)
     smooth = ladder_brightness(SMALLEST_SCALE * DETAIL_SCALE / scale, profile, tables.grid_squares)
+    rings, side, square = tables.grid_rings, lines.shape[1], np.zeros((order + 1, order + 1))
     root = answers = np.empty((0, 0))
-    held, shift, count = np.empty(smooth.size, _HELD), np.zeros(modes), 0
-    is_held = np.zeros(smooth.size, np.bool_)
+    held, shift, count = np.empty(rings.size, _HELD), np.zeros(modes), 0
+    is_held, flux = np.zeros(rings.size, np.bool_), 1.0 + detail.change[LOG_FLUX]
     for _ in range(_ROUNDS):
-        brightness, lowest, known = combine(coeffs, grid), 0.0, count
-        for point in range(smooth.size):
-            brightness[point] += smooth[point] * (1.0 + detail.change[LOG_FLUX])
-            lowest = min(lowest, brightness[point])
-            if brightness[point] < 0.0 and not is_held[point]:
-                held[count].point, held[count].push, is_held[point] = point, 0.0, True
-                count += 1
+        for n1 in range(order + 1):
+            for n2 in range(order + 1 - n1):
+                square[n2, n1] = coeffs[mode_index(n1, n2)]
+        brightness, lowest, known = product(lines.T, product(square, lines)).reshape(rings.size), 0.0, count
+        for point in range(rings.size):
+            if rings[point] < smooth.size:
+                brightness[point] += smooth[np.uint64(rings[point])] * flux
+                if brightness[point] < 0.0:
+                    lowest = min(lowest, brightness[point])
+                    if not is_held[point]:
+                        held[count].point, held[count].push, is_held[point] = point, 0.0, True
+                        count += 1
         if not lowest < -(_SLACK if known == 0 else _SETTLED):
             return
         if known == 0:
             root = invert_upper(detail.factors[np.argmax(detail.shares), :modes])[::-1].copy()
-            answers = empty_matrix(smooth.size, modes)
+            answers = empty_matrix(rings.size, modes)
         # How each new point's brightness answers to independent changes of unit variance.
         picked = empty_matrix(count - known, modes)
         for j in range(known, count):
-            for mode in range(modes):
-                picked[j - known, mode] = grid[mode, held[j].point]
+            y, x = divmod(np.uint64(held[j].point), np.uint64(side))
+            for n in range(order + 1):
+                for n2 in range(n + 1):
+                    picked[j - known, np.uint64(mode_index(n - n2, n2))] = (
+                        lines[np.uint64(n - n2), x] * lines[n2, y]
+                    )
         multiply(answers[known:count], picked, root, False, 1.0, False)
+        for j in range(known, count):
+            held[j].give = 1.0 / (dot(answers[j], answers[j]) + _SLACK**2)
         shift.fill(0.0)
         _sweep(held[:count], brightness, answers, shift)
         for mode, step in enumerate(overlaps(root, shift)):
@@ -62,7 +76,7 @@ def _sweep(held: Table, brightness: Floats, answers: Floats, shift: Floats) -> N
         for j in range(held.size):
             missing = -(brightness[held[j].point] + dot(answers[j], shift) + _SLACK**2 * held[j].push)
             if missing > 0.0 or held[j].push > 0.0:
-                push = max(missing / (dot(answers[j], answers[j]) + _SLACK**2), -held[j].push)
+                push = max(missing * held[j].give, -held[j].push)
                 held[j].push += push
                 for i in range(0, shift.size, LANES):
                     store(shift, i, fma(push, load(answers, (j, i)), load(shift, i)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shapedecon.algebra.basis import modes_up_to, sample_basis
-from shapedecon.algebra.laguerre import ladder_spectra
+from shapedecon.algebra.laguerre import as_powers, ladder_spectra
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, fma, load, spread, store
 from shapedecon.jit.matrices import empty_matrix, product, whole_lanes
@@ -34,6 +34,7 @@ class Spectra(NamedTuple):
     """About the model's centre, times `GAIN`: its derivatives by each parameter, then the detail's modes.
 
     That of LOG_FLUX is also the profile itself. Zeros fill the last lanes, which end with minus the profile.
+    Two more rows follow, which are free.
     """
 
     values: Floats  # [unknown, wavenumber]
@@ -45,37 +46,32 @@ class Spectra(NamedTuple):
 def model_spectra(params: Floats, basis: Basis, cells: Floats, tables: Tables) -> Spectra:
     """At the `cells` of a view. The detail's coefficients are in units of the profile's flux."""
     unknowns, size = PARAMETERS + modes_up_to(basis.order), cells.shape[1]
-    values, squares = empty_matrix(whole_lanes(unknowns + 1), size), np.empty(size)
-    odd = np.zeros(len(values))
+    images = whole_lanes(unknowns + 1)
+    values, odd = empty_matrix(images + 2, whole_lanes(size)), np.zeros(images)
     odd[U] = odd[V] = 1.0
     flux, area = math.exp(params[LOG_FLUX]), math.exp(2.0 * params[LOG_RADIUS])
     eta1, eta2 = params[ETA1], params[ETA2]
     eta = max(math.hypot(eta1, eta2), 1e-4)
     cosh, sinhc = area * math.cosh(eta), area * math.sinh(eta) / eta
     bend = (cosh - sinhc) / (eta * eta)
+    powers = as_powers(profile_series(params[CONCENTRATION], tables))
     for i in range(0, size, LANES):
-        k_u, k_v = load(cells, (K_U, i)), load(cells, (K_V, i))
+        k_u, k_v, gain = load(cells, (K_U, i)), load(cells, (K_V, i)), flux * load(cells, (GAIN, i))
         both, plus, cross = k_u * k_u + k_v * k_v, k_u * k_u - k_v * k_v, 2.0 * k_u * k_v
         aligned = eta1 * plus + eta2 * cross
-        common = sinhc * both + bend * aligned
-        store(squares, i, cosh * both + sinhc * aligned)
-        store(values, (ETA1, i), eta1 * common + sinhc * plus)
-        store(values, (ETA2, i), eta2 * common + sinhc * cross)
-    series = profile_series(params[CONCENTRATION], tables)
-    curves = product(series, ladder_spectra(SMALLEST_SCALE, series.shape[1], squares))
-    for i in range(0, size, LANES):
-        gain = flux * load(cells, (GAIN, i))
-        profile, slope = gain * load(curves, (PROFILE, i)), gain * load(curves, (_SLOPE, i))
-        store(values, (CONCENTRATION, i), gain * load(curves, (STEEPENING, i)))
-        store(values, (LOG_RADIUS, i), 2.0 * slope * load(squares, i))
-        store(values, (ETA1, i), slope * load(values, (ETA1, i)))
-        store(values, (ETA2, i), slope * load(values, (ETA2, i)))
-        store(values, (U, i), profile * load(cells, (K_U, i)))
-        store(values, (V, i), profile * load(cells, (K_V, i)))
+        common, square = sinhc * both + bend * aligned, cosh * both + sinhc * aligned
+        curves = ladder_spectra(SMALLEST_SCALE, powers, square)
+        profile, slope = gain * curves[PROFILE], gain * curves[_SLOPE]
+        store(values, (CONCENTRATION, i), gain * curves[STEEPENING])
+        store(values, (LOG_RADIUS, i), 2.0 * slope * square)
+        store(values, (ETA1, i), slope * (eta1 * common + sinhc * plus))
+        store(values, (ETA2, i), slope * (eta2 * common + sinhc * cross))
+        store(values, (U, i), profile * k_u)
+        store(values, (V, i), profile * k_v)
         store(values, (LOG_FLUX, i), profile)
-        for spare in range(unknowns, len(values) - 1):
+        for spare in range(unknowns, images - 1):
             store(values, (spare, i), 0.0)
-        store(values, (len(values) - 1, i), -1.0 * profile)
+        store(values, (images - 1, i), -1.0 * profile)
     if basis.order >= 0:
         _detail_spectra(ellipse_axes(params), basis, cells, flux, values[PARAMETERS:], odd[PARAMETERS:])
     return Spectra(values, odd, unknowns)

@@ -55,17 +55,17 @@ def write_light(
     change = detail.change
     totals = _light_within(len(tables.profile_light) - 1, series, change.size, scale, tables)
     total = totals[LOG_FLUX] + dot(totals, change)
-    # The first tabulated radius that holds half of it; and by how much that and the one before miss the half.
-    ring, below, above = 0, 0.0, -0.5 * total
-    while above < 0.0 and ring < len(tables.profile_light) - 2:
-        ring += 1
-        first, second, share = _detail_rings(ring, scale, tables)
-        below, above = (
-            above,
-            (1.0 + change[LOG_FLUX]) * dot(tables.profile_light[ring], series[PROFILE]) - 0.5 * total,
-        )
-        above += (1.0 - share) * dot(first, change[PARAMETERS:]) + share * dot(second, change[PARAMETERS:])
-    if not (ring > 1 and above >= 0.0):
+    # Two neighbours among the tabulated radii between which half of it is reached, and by how much they miss.
+    within, ring, below = 0, len(tables.profile_light) - 2, -0.5 * total
+    above = _held_by(ring, series, change, scale, tables) - 0.5 * total
+    while ring - within > 1:
+        middle = (within + ring) // 2
+        excess = _held_by(middle, series, change, scale, tables) - 0.5 * total
+        if excess < 0.0:
+            within, below = middle, excess
+        else:
+            ring, above = middle, excess
+    if not (ring > 1 and above >= 0.0 > below):
         return _BAD_FLUX
     inner = _light_within(ring - 1, series, change.size, scale, tables)
     outer = _light_within(ring, series, change.size, scale, tables)
@@ -103,6 +103,14 @@ def write_place(params: Floats, from_sky: Floats, box: Box, source: Source, row:
     flags = _CENTROID * (not inside or math.hypot(x - source.x, y - source.y) > 2.0 + source.size)
     flags |= _TOO_LARGE * (math.pi * row.MODEL_RADIUS**2 > nx * ny)
     return flags | _NEEDLE * (math.hypot(params[ETA1], params[ETA2]) > _LONGEST_ETA)
+
+
+@kernel
+def _held_by(ring: int, series: Floats, change: Floats, scale: float, tables: Tables) -> float:
+    """The model's light within a tabulated radius of the ellipse."""
+    (first, second, share), coeffs = _detail_rings(ring, scale, tables), change[PARAMETERS:]
+    smooth = (1.0 + change[LOG_FLUX]) * dot(tables.profile_light[ring], series[PROFILE])
+    return smooth + (1.0 - share) * dot(first, coeffs) + share * dot(second, coeffs)
 
 
 @kernel

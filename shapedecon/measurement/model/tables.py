@@ -13,7 +13,7 @@ from shapedecon.algebra.basis import sample_basis
 from shapedecon.algebra.indexing import mode_count, mode_numbers
 from shapedecon.algebra.laguerre import MODES_A_SCALE, round_light, slope_matrix
 from shapedecon.columns import MODEL_DETAIL_ORDER, MODEL_ROUND_MODES
-from shapedecon.records import Floats
+from shapedecon.records import Floats, Integers
 
 # Catalogues hold coefficients at these scales, so they cannot change.
 SMALLEST_SCALE = 1 / 64
@@ -33,11 +33,13 @@ class Tables(NamedTuple):
     precisions: Floats  # [order, mode, mode]: inverse covariance of the detail up to that order, reversed
     profile_light: Floats  # [radius, round mode]: flux within each multiple of RADIUS_STEP
     detail_light: Floats  # [radius, mode]
-    grid_squares: Floats  # the squared radii of a grid of points that resolves the detail
-    detail_grid: Floats  # [mode, point]: the brightness there
+    # A square grid of points that resolves the detail.
+    grid_lines: Floats  # [n, row or column]: the two factors of a mode's brightness there
+    grid_squares: Floats  # the distinct squared radii, as far as the detail reaches
+    grid_rings: Integers  # each point's place among those, or their number if it lies farther out
 
 
-NO_TABLES = Tables(*(np.empty((0,) * axes) for axes in (2, 2, 3, 2, 2, 1, 2)))
+NO_TABLES = Tables._make([*(np.empty((0,) * axes) for axes in (2, 2, 3, 2, 2, 2, 1)), np.empty(0, np.int64)])
 
 
 @cache
@@ -51,7 +53,8 @@ def model_tables() -> Tables:
         block = np.s_[: mode_count(order), : mode_count(order)]
         precision[block] = np.linalg.inv(covariance[block])[::-1, ::-1]
     slopes = profiles @ slope_matrix(PROFILE_SCALES)
-    return Tables(profiles, slopes, precisions, *_enclosed_light(), *_detail_grid())
+    profile_light, detail_light = _enclosed_light()
+    return Tables(profiles, slopes, precisions, profile_light, detail_light, *_detail_grid())
 
 
 def sersic_series(indices: Floats) -> Floats:
@@ -87,10 +90,12 @@ def _detail_covariance() -> Floats:
     return covariance
 
 
-def _detail_grid() -> tuple[Floats, Floats]:
-    x, y = np.reshape(np.meshgrid(*2 * [0.4 * DETAIL_SCALE * (np.arange(-14, 14) + 0.5)]), (2, -1))
-    x, y = (axis[np.hypot(x, y) < 5.6 * DETAIL_SCALE] for axis in (x, y))
-    return x * x + y * y, _detail_modes(x, y)
+def _detail_grid() -> tuple[Floats, Floats, Integers]:
+    steps = np.arange(-14, 14) + 0.5
+    squares, rings = np.unique(np.add.outer(steps**2, steps**2).ravel(), return_inverse=True)
+    squares = (0.4 * DETAIL_SCALE) ** 2 * squares[squares < 14**2]
+    lines = sample_basis(MODEL_DETAIL_ORDER, 0.4 * steps, 1.0) / DETAIL_SCALE
+    return lines, squares, np.minimum(rings, squares.size).astype(np.int64)
 
 
 def _detail_modes(x: Floats, y: Floats) -> Floats:

@@ -7,19 +7,20 @@ import numpy as np
 
 from shapedecon.algebra.basis import pixel_basis
 from shapedecon.jit import kernel
-from shapedecon.jit.lanes import LANES, fma, load, spread, total
-from shapedecon.jit.matrices import dot, empty_matrix
-from shapedecon.measurement.fourier import HALF_BOX, transform, waves
+from shapedecon.jit.lanes import LANES, at_least, fma, load, spread, sqrt, store, total
+from shapedecon.jit.matrices import dot, empty_matrix, sum_of, whole_lanes
+from shapedecon.measurement.fourier import HALF_BOX, IMAG, REAL, times, transform, waves
 from shapedecon.measurement.frame import PIXEL_FRAME
 from shapedecon.measurement.pixels.drawn import (
-    EVERYWHERE,
     Patch,
     Pixels,
     area,
     hidden_pixels,
+    no_pixels,
     weighted_pixels,
     within,
 )
+from shapedecon.measurement.pixels.inpainting import EVERYWHERE
 from shapedecon.measurement.pixels.locate import Source
 from shapedecon.measurement.pixels.stamp import CORRELATED, FEW_MASKED, Stamp, missing_shares
 from shapedecon.measurement.tables.psf_table import PsfImage
@@ -28,6 +29,7 @@ from shapedecon.records import Floats, Integers
 _FEWEST_NODES, _MOST_NODES = 4, 64  # along one axis
 _LOWEST_POWER = 0.01  # of the noise's variance
 _EVEN = 0.04  # weights that differ by less count as equal
+_SINGLE = 3000.0  # the S/N up to which hidden pixels are drawn in single precision; a tenth for all pixels
 _FAINT = 40.0  # below this S/N, so do those that differ little under the object
 _WIDER, _WINGS = 1.2, 3.0  # in the object's sizes: the Gaussians under which they are judged
 
@@ -48,14 +50,18 @@ class View(NamedTuple):
     box: Box
     cells: Floats  # [K_U and the others, wavenumber]: by rising k_x, then in pairs of rising +k_y and -k_y
     starts: Integers  # of a `Series` of the waves
-    waves: Floats  # [pixel of the box, wave]: the cosine and the sine of each rising wavenumber
     variance: float  # of a pixel under the object, times `dilution`
     dilution: float  # above 1 if the spectrum counts the fill of thin masks as data
+    beyond: float  # the filled box's chi-squared at the wavenumbers that are left out
+    filled: Floats  # the stamp, as the spectrum has it
+    equal: bool  # the weights in the box are
     even: bool  # weights, masks and the stamp's edges matter so little that the spectrum tells all
+    # The rest is set by `with_pixels`.
     pixels: Pixels  # all that hold data; or, if `hidden`, those that the spectrum should not have counted
     hidden: bool
+    waves: Floats  # [pixel of the box, wave]: the cosine and the sine of each rising wavenumber
+    single: bool  # whether single precision will do for drawing them
     good: int  # how many hold data
-    beyond: float  # the filled box's chi-squared at the wavenumbers that are left out
 
 
 @kernel
@@ -79,11 +85,9 @@ def make_view(
     power, middle = data, correlation.shape[0] // 2
     if correlation.size:
         power = transform(correlation, float(middle), float(middle), scale, PIXEL_FRAME, nodes)
-    left, bottom = math.ceil(box.x) - box.half, math.ceil(box.y) - box.half
-    patch = Patch(left, left + 2 * box.half, bottom, bottom + 2 * box.half)
-    variance, loss, equal = _variance_under(stamp, source, within(stamp, patch))
-    pixels, hidden, good = _choose_pixels(stamp, filled, patch, equal)
-    even, dilution = hidden and pixels.rows.size == 0, 1.0
+    patch = within(stamp, _patch_of(box))
+    variance, loss, equal = _variance_under(stamp, source, patch)
+    even, dilution = equal and stamp.filler.masked.size == 0 and area(patch) == 4 * box.half**2, 1.0
     if is_faint and not even:
         # Equal weights lose some precision. The zeros in wide masks and beyond the stamp also lose light.
         lost, thin = missing_shares(stamp, source.x, source.y, _WIDER * source.size)
@@ -92,44 +96,67 @@ def make_view(
         dilution += thin * even
 
     starts = _wave_starts(nodes, max(highest / step, _FEWEST_NODES))
-    cells, unit = empty_matrix(BACK_IMAG + 1, starts[-1] // 2), 1.0 / _flux_of(psf.pixels)
-    variance *= dilution
-    root = 1.0 / (box.half * math.sqrt(2.0 * variance))
+    cells, unit = empty_matrix(BACK_IMAG + 1, starts[-1] // 2), 1.0 / sum_of(psf.pixels)
+    # The rows are first filled with what they are made from.
     for column in range(nodes):
         for j in range(starts[2 * column + 1] - starts[2 * column]):
             row, i = nodes - 1 - j // 2 if j & 1 else nodes + j // 2, starts[2 * column] // 2 + j
-            k_x, k_y, weight = step * (column + 0.5), step * (row - nodes + 0.5), root
-            if correlation.size:
-                weight /= math.sqrt(max(power[row, column].real, _LOWEST_POWER * correlation[middle, middle]))
-            cells[K_U, i] = k_x * from_sky[0, 0] + k_y * from_sky[1, 0]
-            cells[K_V, i] = k_x * from_sky[0, 1] + k_y * from_sky[1, 1]
-            modulus = math.sqrt(transfer[row, column].real ** 2 + transfer[row, column].imag ** 2) + 1e-100
-            phase = transfer[row, column] * (1.0 / modulus)
-            turned, back = (
-                data[row, column] * phase.conjugate() * weight,
-                phase * (0.5 / (box.half**2 * weight)),
-            )
-            cells[GAIN, i], cells[DATA_REAL, i], cells[DATA_IMAG, i] = (
-                modulus * unit * weight,
-                turned.real,
-                turned.imag,
-            )
-            cells[BACK_REAL, i], cells[BACK_IMAG, i] = back.real, back.imag
-    beyond = _squares_in(filled, within(stamp, patch)) / variance
+            v, u, place = np.uint64(row), np.uint64(column), np.uint64(i)
+            cells[K_U, place], cells[K_V, place] = column + 0.5, row - nodes + 0.5
+            cells[DATA_REAL, place], cells[DATA_IMAG, place] = data[REAL, v, u], data[IMAG, v, u]
+            cells[BACK_REAL, place], cells[BACK_IMAG, place] = transfer[REAL, v, u], transfer[IMAG, v, u]
+            cells[GAIN, place] = power[REAL, v, u]
+    variance *= dilution
+    root = 1.0 / (box.half * math.sqrt(2.0 * variance))
+    for i in range(0, cells.shape[1], LANES):
+        k_x, k_y, weight = step * load(cells, (K_U, i)), step * load(cells, (K_V, i)), spread(root)
+        if correlation.size:
+            weight /= sqrt(at_least(load(cells, (GAIN, i)), _LOWEST_POWER * correlation[middle, middle]))
+        real, imaginary = load(cells, (BACK_REAL, i)), load(cells, (BACK_IMAG, i))
+        modulus = sqrt(real * real + imaginary * imaginary) + 1e-100
+        inverse = 1.0 / (modulus * weight)
+        back, turn = inverse * (0.5 / box.half**2), inverse * weight * weight
+        turned = times(
+            load(cells, (DATA_REAL, i)), load(cells, (DATA_IMAG, i)), turn * real, -1.0 * turn * imaginary
+        )
+        store(cells, (K_U, i), k_x * from_sky[0, 0] + k_y * from_sky[1, 0])
+        store(cells, (K_V, i), k_x * from_sky[0, 1] + k_y * from_sky[1, 1])
+        store(cells, (GAIN, i), modulus * unit * weight)
+        store(cells, (DATA_REAL, i), turned[REAL])
+        store(cells, (DATA_IMAG, i), turned[IMAG])
+        store(cells, (BACK_REAL, i), back * real)
+        store(cells, (BACK_IMAG, i), back * imaginary)
+    beyond = _squares_in(filled, patch) / variance
     beyond -= dot(cells[DATA_REAL], cells[DATA_REAL]) + dot(cells[DATA_IMAG], cells[DATA_IMAG])
+    none = no_pixels()
     return View(
-        box,
-        cells,
-        starts,
-        _paired_waves(box.half, nodes) if pixels.rows.size else cells[:0],
-        variance,
-        dilution,
-        even,
-        pixels,
-        hidden,
-        good,
-        beyond,
+        box, cells, starts, variance, dilution, beyond, filled, equal, even, none, True, cells, False, 0
     )
+
+
+@kernel
+def with_pixels(view: View, stamp: Stamp, snr: float) -> View:
+    """Of the hidden and the good pixels, the fewer are drawn."""
+    patch, pixels, paired = _patch_of(view.box), view.pixels, view.waves
+    if view.equal and (stamp.filler.masked.size or area(within(stamp, patch)) < area(patch)):
+        pixels = hidden_pixels(stamp, view.filled, patch, EVERYWHERE)
+    hidden, good = view.equal and 2 * pixels.starts[-1] < area(patch), area(patch) - pixels.starts[-1]
+    if not hidden:
+        pixels = weighted_pixels(stamp, patch, EVERYWHERE)
+        good = pixels.starts[-1]
+    if pixels.rows.size:
+        paired = _paired_waves(view.box.half, view.starts.size // 2)
+    even, single = (
+        view.even or (hidden and pixels.starts[-1] == 0),
+        snr < _SINGLE * (1.0 if hidden else 0.1),
+    )
+    return View(*view[:8], even, pixels, hidden, paired, single, good)
+
+
+@kernel
+def _patch_of(box: Box) -> Patch:
+    left, bottom = math.ceil(box.x) - box.half, math.ceil(box.y) - box.half
+    return Patch(left, left + 2 * box.half, bottom, bottom + 2 * box.half)
 
 
 @kernel
@@ -144,25 +171,15 @@ def _wave_starts(nodes: int, radius: float) -> Integers:
 
 @kernel
 def _paired_waves(half: int, nodes: int) -> Floats:
-    apart, paired = waves(2 * half, half - 0.5, math.pi / half, nodes), empty_matrix(2 * half, 2 * nodes)
+    wide = whole_lanes(nodes)
+    apart, paired = waves(2 * half, 0.5 - half, math.pi / half, wide), empty_matrix(2 * half, 2 * nodes)
     for pixel in range(2 * half):
         for node in range(nodes):
             paired[pixel, 2 * node], paired[pixel, 2 * node + 1] = (
-                apart[node, pixel],
-                apart[nodes + node, pixel],
+                apart[pixel, node],
+                apart[pixel, wide + node],
             )
     return paired
-
-
-@kernel
-def _choose_pixels(stamp: Stamp, filled: Floats, patch: Patch, equal: bool) -> tuple[Pixels, bool, int]:
-    """A view's `pixels`, `hidden` and `good`. Of the hidden and the good pixels, the fewer are drawn."""
-    if equal:
-        pixels = hidden_pixels(stamp, filled, patch, EVERYWHERE)
-        if 2 * pixels.starts[-1] < area(patch):
-            return pixels, True, area(patch) - pixels.starts[-1]
-    pixels = weighted_pixels(stamp, patch, EVERYWHERE)
-    return pixels, False, pixels.starts[-1]
 
 
 @kernel
@@ -209,13 +226,4 @@ def _squares_in(image: Floats, patch: Patch) -> float:
     for y in range(patch.bottom, patch.top):
         for x in range(patch.left, patch.right, LANES):
             sums = fma(load(inside, (y, x)), load(inside, (y, x)), sums)
-    return total(sums)
-
-
-@kernel
-def _flux_of(image: Floats) -> float:
-    sums = spread(0.0)
-    for y in range(len(image)):
-        for x in range(0, image.shape[1], LANES):
-            sums += load(image, (y, x))
     return total(sums)

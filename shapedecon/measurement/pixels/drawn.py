@@ -11,7 +11,8 @@ import numpy as np
 from shapedecon.jit import kernel
 from shapedecon.jit.borrowing import borrowed
 from shapedecon.jit.lanes import LANES, fma, load, spread, store
-from shapedecon.jit.matrices import empty_matrix, multiply
+from shapedecon.jit.matrices import copy_into, empty_as, multiply
+from shapedecon.measurement.pixels.inpainting import Disc
 from shapedecon.measurement.pixels.stamp import Stamp
 from shapedecon.measurement.pixels.whitening import REACH, SPAN, TAPS
 from shapedecon.records import Floats, Integers
@@ -37,15 +38,6 @@ class Patch(NamedTuple):
     top: int
 
 
-class Disc(NamedTuple):
-    x: float
-    y: float
-    radius: float
-
-
-EVERYWHERE = Disc(0.0, 0.0, 1e6)
-
-
 class Pixels(NamedTuple):
     """Some pixels of a patch, row by row. Rows and columns count from its corner."""
 
@@ -53,7 +45,7 @@ class Pixels(NamedTuple):
     rows: Integers
     starts: Integers  # the pixels starts[r]:starts[r + 1] lie in rows[r]
     columns: Integers
-    roots: Floats  # of their weights
+    roots: Floats  # of their weights; empty if all are 1
     values: Floats  # times those roots, and whitened if there are `taps`
     taps: Floats  # [tap, y, x] on the stamp
 
@@ -80,8 +72,9 @@ def hidden_pixels(stamp: Stamp, filled: Floats, patch: Patch, disc: Disc) -> Pix
             columns[count], values[count], count = x - patch.left, 0.0, count + _ONE
         pixels.rows[used], pixels.starts[used + 1] = y - patch.bottom, count
         used += pixels.starts[used + 1] > pixels.starts[used]
-    pixels.roots[:count].fill(1.0)
-    return Pixels(patch, pixels.rows[:used], pixels.starts[: used + 1], *pixels[3:])
+    return Pixels(
+        patch, pixels.rows[:used], pixels.starts[: used + 1], columns, values[:0], values, pixels.taps
+    )
 
 
 @kernel
@@ -99,6 +92,12 @@ def weighted_pixels(stamp: Stamp, patch: Patch, disc: Disc) -> Pixels:
             count += np.uint64(root > 0.0)
         pixels.rows[row], pixels.starts[row + 1] = y - patch.bottom, count
     return Pixels(patch, pixels.rows[:height], pixels.starts[: height + 1], *pixels[3:])
+
+
+@kernel
+def no_pixels() -> Pixels:
+    none, values = np.zeros(1, np.int64), np.empty(0)
+    return Pixels(Patch(0, 0, 0, 0), none[:0], none, none, values, values, np.empty((0, 0, 0)))
 
 
 @kernel
@@ -146,37 +145,46 @@ def add_drawn(
     """Add `factor` times the images' scalar products over `pixels` to the upper triangle of `gram`.
 
     The pixels' values are added to the last image. `along_x` and `along_y` hold the functions on the patch,
-    indexed [pixel, function].
+    indexed [pixel, function]. The work is done in the precision of the series.
     """
     gram, series, along_x, along_y, pixels = borrowed((gram, series, along_x, along_y, pixels))
-    (width, functions), images = along_x.shape, gram.shape[1]
-    picked, design = empty_matrix(width, functions), empty_matrix(_PIXELS + width, images)
-    recent, used = np.zeros((REACH + 1, width + 2 * REACH if pixels.taps.size else 0, images)), 0
+    (width, functions), like, images = along_x.shape, series.amplitudes, series.amplitudes.shape[1]
+    columns, design = empty_as(like, width, functions), empty_as(like, _PIXELS + width, images)
+    products, used = empty_as(like, images, images), 0
+    copy_into(columns, along_x)
+    recent = np.zeros((REACH + 1, width + 2 * REACH if pixels.taps.size else 0, images))
+    products.fill(0.0)
     for first in range(0, pixels.rows.size, _ROWS):
         lines = sum_along_y(series, along_y, pixels.rows[first : first + _ROWS])
         for row in range(first, first + len(lines)):
             start, count = pixels.starts[row], pixels.starts[row + 1] - pixels.starts[row]
+            drawn, line, begun = design[used : used + count], lines[row - first], 0
             for p in range(count):
-                column, root = pixels.columns[start + p], pixels.roots[start + p]
-                for i in range(0, functions, LANES):
-                    store(picked, (p, i), root * load(along_x, (column, i)))
-            drawn = design[used : used + count]
-            multiply(drawn, picked, lines[row - first], False, 1.0, False)
+                column = pixels.columns[np.uint64(start + p)]
+                if p + 1 == count or pixels.columns[np.uint64(start + p + 1)] != column + 1:
+                    multiply(drawn[begun : p + 1], columns[column - p + begun :], line, False, 1.0, False)
+                    begun = p + 1
+            for p in range(count if pixels.roots.size else 0):
+                for i in range(0, images, LANES):
+                    store(drawn, (p, i), pixels.roots[np.uint64(start + p)] * load(drawn, (p, i)))
             if pixels.taps.size:
                 _whiten_row(drawn, recent, pixels, row)
             for p in range(count):
-                drawn[p, images - 1] += pixels.values[start + p]
+                drawn[p, images - 1] += pixels.values[np.uint64(start + p)]
             used += count
             if used >= _PIXELS or row == pixels.rows.size - 1:
-                multiply(gram, design.T, design[:used], True, factor, True)
+                multiply(products, design.T, design[:used], True, 1.0, True)
                 used = 0
+    for j in range(images):
+        for i in range(j - j % LANES, images, LANES):
+            store(gram, (j, i), fma(factor, load(products, (j, i)), load(gram, (j, i))))
 
 
 @kernel
 def sum_along_y(series: Series, along_y: Floats, rows: Integers) -> Floats:
     """For each of those rows, the amplitudes of the functions of x: [row, function, image]."""
-    (_, images), functions = series.amplitudes.shape, series.starts.size - 1
-    picked, lines = empty_matrix(rows.size, along_y.shape[1]), empty_matrix(rows.size, functions * images)
+    like, images, functions = series.amplitudes, series.amplitudes.shape[1], series.starts.size - 1
+    picked, lines = empty_as(like, rows.size, along_y.shape[1]), empty_as(like, rows.size, functions * images)
     for r in range(rows.size):
         for i in range(0, along_y.shape[1], LANES):
             store(picked, (r, i), load(along_y, (rows[r], i)))

@@ -5,7 +5,7 @@ A high power p is nearly exact across a thin mask, but would blow up the noise i
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, fma, from_lane, lane, load, spread, store, total
 from shapedecon.jit.matrices import empty_matrix, whole_lanes
-from shapedecon.records import Floats, Integers
+from shapedecon.records import Floats, Integers, Table
 
 _WIDE_POWER, _THIN_POWER = 3, 8  # a power's stencil reaches that many steps along x and y together
 _MIDDLE = _THIN_POWER
@@ -32,6 +32,26 @@ _THIN_SHARE = 8 / 25  # the most of its 5 x 5 surroundings that is masked for a 
 _HOLE_SHARE = 26 / 49
 _HOLE_PULL_TO_ZERO = 1.0
 _MAX_FACTOR_ELEMENTS = 15_000_000
+_ROW = np.dtype(
+    (
+        np.record,
+        [
+            ("pixel", "i8"),  # its flat index
+            ("end", "i8"),  # the row is 0 from this column on
+            ("origin", "i8"),  # its element j is factor[origin + j]
+            ("scale", "f8"),  # one over the diagonal
+        ],
+    )
+)
+
+
+class Disc(NamedTuple):
+    x: float
+    y: float
+    radius: float
+
+
+EVERYWHERE = Disc(0.0, 0.0, 1e6)
 
 
 class System(NamedTuple):
@@ -41,23 +61,20 @@ class System(NamedTuple):
     """
 
     power: int
-    unknown: Integers  # flat indices
-    ends: Integers  # row i is 0 from column ends[i] on
-    origins: Integers  # its element j is factor[origins[i] + j]
+    rows: Table  # of _ROW
     factor: Floats  # with 0 on the diagonal
-    scales: Floats  # one over the diagonal
 
 
 class Filler(NamedTuple):
     masked: Integers  # flat indices
-    in_hole: NDArray[np.bool_]  # for each of `masked`: too deep in a mask to be interpolated
+    in_hole: NDArray[np.bool_]  # for each of `masked`: too deep in a mask to be interpolated, or left 0
     wide: System  # all masked pixels near data, the rest staying 0; empty if `thin` has them all
     thin: System  # the pixels of thin masks, which are then solved for again
 
 
 @kernel
-def plan_fill(masked: Integers, ny: int, nx: int) -> Filler:
-    """For the ascending flat indices `masked` of an image of any size."""
+def plan_fill(masked: Integers, ny: int, nx: int, focus: Disc) -> Filler:
+    """For the ascending flat indices `masked` of an image of any size. Beyond `focus`, wide masks stay 0."""
     in_hole = np.zeros(masked.size, np.bool_)
     nothing = _system(0, masked[:0], in_hole, ny, nx)
     if masked.size == 0:
@@ -68,16 +85,19 @@ def plan_fill(masked: Integers, ny: int, nx: int) -> Filler:
     for i, pixel in enumerate(masked):
         while pixel >= (y + 1) * nx:
             y += 1
-        share = _masked_share(counts, y, pixel - y * nx, _WIDE_POWER)
+        x = pixel - y * nx
+        is_thin, share = _masked_share(counts, y, x, 2) <= _THIN_SHARE, 1.0
+        if is_thin or (x - focus.x) ** 2 + (y - focus.y) ** 2 < focus.radius**2:
+            share = _masked_share(counts, y, x, _WIDE_POWER)
         in_hole[i] = is_pulled[pixel] = share > _HOLE_SHARE
         near_data[near_count] = in_thin[thin_count] = pixel
         near_count += share < 1.0
-        thin_count += not in_hole[i] and _masked_share(counts, y, pixel - y * nx, 2) <= _THIN_SHARE
+        thin_count += is_thin and not in_hole[i]
     thin = _system(_THIN_POWER, in_thin[:thin_count], is_pulled, ny, nx)
-    if thin.unknown.size == masked.size:
+    if thin.rows.size == near_count:
         return Filler(masked, in_hole, nothing, thin)
     wide = _system(_WIDE_POWER, near_data[:near_count], is_pulled, ny, nx)
-    if wide.unknown.size == 0:
+    if wide.rows.size == 0:
         return Filler(masked, np.ones(masked.size, np.bool_), nothing, nothing)
     return Filler(masked, in_hole, wide, thin)
 
@@ -117,9 +137,9 @@ def _masked_share(counts: NDArray[np.int32], y: int, x: int, reach: int) -> floa
 @kernel
 def _system(power: int, pixels: Integers, is_pulled: NDArray[np.bool_], ny: int, nx: int) -> System:
     """It has no unknowns if it would be too large."""
-    none = np.empty(0)
+    rows: Any = np.empty(pixels.size, _ROW)
     if pixels.size == 0:
-        return System(power, pixels, pixels, pixels, none, none)
+        return System(power, rows, np.empty(0))
     # With a border, each neighbour lies a fixed step away.
     width, reached, neighbours = nx + power, 2 * power * (power + 1), 0
     steps, taps, places = np.empty(reached, np.int64), np.empty(reached), np.empty(pixels.size, np.int64)
@@ -135,30 +155,30 @@ def _system(power: int, pixels: Integers, is_pulled: NDArray[np.bool_], ny: int,
         places[i] = pixel + (pixel // nx + width) * power
     numbers = np.zeros((ny + 2 * power) * width, np.int32)
     order, ends = _along_the_masks(places, steps, numbers)
-    unknown, origins, size = np.empty(pixels.size, np.int64), np.empty(pixels.size, np.int64), 0
+    size = 0
     for i in range(pixels.size):
-        origins[i] = size - (i - i % LANES)
-        size = origins[i] + whole_lanes(ends[i]) + LANES
+        rows[i].end, rows[i].origin = ends[i], size - (i - i % LANES)
+        size = rows[i].origin + whole_lanes(ends[i]) + LANES
     if size > _MAX_FACTOR_ELEMENTS:
-        return System(power, pixels[:0], pixels[:0], pixels[:0], none, none)
+        return System(power, rows[:0], np.empty(0))
     factor = empty_matrix(1, size)[0]
     factor.fill(0.0)
     for i, place in enumerate(order):
-        unknown[i] = place - (place // width - power + width) * power
+        pixel, origin = place - (place // width - power + width) * power, rows[i].origin
         for n in range(reached):
             # Whatever is not above the diagonal lands on it, and is overwritten.
-            factor[np.uint64(origins[i] + max(numbers[np.uint64(place + steps[n])] - 1, i))] = taps[n]
-        factor[origins[i] + i] = (
-            _STENCILS[power, _MIDDLE, _MIDDLE] + _HOLE_PULL_TO_ZERO * is_pulled[unknown[i]]
-        )
-    return System(power, unknown, ends, origins, factor, _factorise(factor, ends, origins))
+            factor[np.uint64(origin + max(numbers[np.uint64(place + steps[n])] - 1, i))] = taps[n]
+        factor[origin + i] = _STENCILS[power, _MIDDLE, _MIDDLE] + _HOLE_PULL_TO_ZERO * is_pulled[pixel]
+        rows[i].pixel = pixel
+    _factorise(factor, rows)
+    return System(power, rows, factor)
 
 
 @kernel
 def _along_the_masks(
     places: Integers, steps: Integers, numbers: NDArray[np.int32]
 ) -> tuple[Integers, Integers]:
-    """The places in breadth-first order (Cuthill and McKee 1969), and `System.ends`.
+    """The places in breadth-first order (Cuthill and McKee 1969), and the end of each one's row.
 
     A row's length then follows the width of its own mask, whatever the mask's direction and the image's size.
     Each place gets its rank in `numbers`, from 1 on.
@@ -181,53 +201,51 @@ def _along_the_masks(
 
 
 @kernel
-def _factorise(factor: Floats, ends: Integers, origins: Integers) -> Floats:
-    """In place. Returns `System.scales`."""
-    scales, earliest, scale = np.empty(ends.size), 0, 0.0
-    for i in range(ends.size):
-        while ends[earliest] <= i:
+def _factorise(factor: Floats, rows: Any) -> None:
+    """In place."""
+    earliest = 0
+    for i, row in enumerate(rows):
+        while rows[earliest].end <= i:
             earliest += 1
-        first = earliest
-        for column in range(i - i % LANES, ends[i], 2 * LANES):
-            near, far = load(factor, origins[i] + column), load(factor, origins[i] + column + LANES)
-            while ends[first] <= column:
+        first, own, scale = earliest, row.origin, 0.0
+        for column in range(i - i % LANES, row.end, 2 * LANES):
+            near, far = load(factor, own + column), load(factor, own + column + LANES)
+            while rows[first].end <= column:
                 first += 1
-            for origin in origins[first:i]:
+            for earlier in range(first, i):
+                origin = rows[np.uint64(earlier)].origin
                 share = -factor[np.uint64(origin + i)]
-                near, far = (
-                    fma(share, load(factor, origin + column), near),
-                    fma(share, load(factor, origin + column + LANES), far),
-                )
+                near = fma(share, load(factor, origin + column), near)
+                far = fma(share, load(factor, origin + column + LANES), far)
             if column <= i:
-                scale = scales[i] = 1.0 / math.sqrt(lane(near, i - column))
-            store(factor, origins[i] + column, from_lane(scale * near, i + 1 - column))
-            store(factor, origins[i] + column + LANES, scale * far)
-    return scales
+                scale = row.scale = 1.0 / math.sqrt(lane(near, i - column))
+            store(factor, own + column, from_lane(scale * near, i + 1 - column))
+            store(factor, own + column + LANES, scale * far)
 
 
 @kernel
 def _solve(system: System, image: Floats) -> None:
-    power, unknown, ends, origins, factor, scales = system
-    if unknown.size == 0:
+    power, rows, factor = system
+    if rows.size == 0:
         return
-    (ny, nx), flat, values = image.shape, image.reshape(image.size), np.zeros(whole_lanes(unknown.size))
-    for pixel in unknown:
-        flat[pixel] = 0.0
-    for i, pixel in enumerate(unknown):
-        y, x = divmod(pixel, nx)
-        sums = spread(0.0)
+    (ny, nx), flat, values = image.shape, image.reshape(image.size), np.zeros(whole_lanes(rows.size))
+    for row in rows:
+        flat[row.pixel] = 0.0
+    for i, row in enumerate(rows):
+        y = int((row.pixel + 0.5) / nx)
+        x, sums = row.pixel - y * nx, spread(0.0)
         for column in range(max(x - power, 0), x + power + 1, LANES):
-            for row in range(max(y - power, 0), min(y + power + 1, ny)):
-                taps = load(_STENCILS, (power, _MIDDLE + row - y, _MIDDLE + column - x))
-                sums = fma(taps, load(image, (row, column)), sums)
+            for line in range(max(y - power, 0), min(y + power + 1, ny)):
+                taps = load(_STENCILS, (power, _MIDDLE + line - y, _MIDDLE + column - x))
+                sums = fma(taps, load(image, (line, column)), sums)
         values[i] = -total(sums)
-    for i in range(unknown.size):
-        value = -values[i] * scales[i]
-        for column in range(i - i % LANES, ends[i], LANES):
-            store(values, column, fma(value, load(factor, origins[i] + column), load(values, column)))
+    for i, row in enumerate(rows):
+        value, origin = -values[i] * row.scale, row.origin
+        for column in range(i - i % LANES, row.end, LANES):
+            store(values, column, fma(value, load(factor, origin + column), load(values, column)))
     solution = np.zeros(values.size)
-    for i in range(unknown.size - 1, -1, -1):
-        known = spread(0.0)
-        for column in range(i - i % LANES, ends[i], LANES):
-            known = fma(load(factor, origins[i] + column), load(solution, column), known)
-        flat[unknown[i]] = solution[i] = (values[i] * scales[i] - total(known)) * scales[i]
+    for i in range(rows.size - 1, -1, -1):
+        known, row = spread(0.0), rows[i]
+        for column in range(i - i % LANES, row.end, LANES):
+            known = fma(load(factor, row.origin + column), load(solution, column), known)
+        flat[row.pixel] = solution[i] = (values[i] * row.scale - total(known)) * row.scale

@@ -9,8 +9,8 @@ from shapedecon.algebra.basis import pixel_basis
 from shapedecon.flags import Flag
 from shapedecon.jit import kernel
 from shapedecon.jit.elementary import exp
-from shapedecon.jit.lanes import LANES, fma, load, spread, total
-from shapedecon.jit.matrices import product
+from shapedecon.jit.lanes import LANES, STEPS, fma, load, spread, store, total
+from shapedecon.jit.matrices import empty_matrix, product, whole_lanes
 from shapedecon.measurement.pixels.stamp import Stamp
 from shapedecon.records import Floats
 
@@ -19,7 +19,6 @@ _FIRST_SIZE, _MIN_SIZE = 2.5, 1.0
 _MIN_SNR = 2.0
 _SURE_SNR = 6.0  # above what the highest noise peak of a stamp reaches
 _REACH = 6.0  # sizes, beyond which the Gaussian is left out
-_STEPS = np.arange(float(LANES))
 
 
 class Source(NamedTuple):
@@ -84,16 +83,23 @@ def _low_modes(image: Floats, x: float, y: float, size: float) -> tuple[float, f
     ny, nx = image.shape
     flux = along_x = along_y = squares = spread(0.0)
     first, last = max(math.ceil(y - _REACH * size), 0), min(math.floor(y + _REACH * size) + 1, ny)
-    weights = pixel_basis(0, ny, y, size)[0]
+    rate, weights = -0.5 / (size * size), empty_matrix(3, whole_lanes(max(last - first, 0)))
+    for i in range(0, last - first, LANES):
+        v = load(STEPS, 0) + (first + i - y)
+        gaussians = exp(v * v * rate)
+        store(weights, (0, i), gaussians)
+        store(weights, (1, i), gaussians * v)
+        store(weights, (2, i), gaussians * v * v)
     for column in range(
         max(math.ceil(x - _REACH * size), 0), min(math.floor(x + _REACH * size) + 1, nx), LANES
     ):
         plain = times_v = times_vv = spread(0.0)
-        for row in range(first, last):
-            values, v = weights[row] * load(image, (row, column)), row - y
-            plain, times_v, times_vv = plain + values, fma(v, values, times_v), fma(v * v, values, times_vv)
-        u = load(_STEPS, 0) + (column - x)
-        gaussians = exp(u * u * (-0.5 / (size * size)))
+        for i in range(last - first):
+            values = load(image, (first + i, column))
+            plain, times_v = fma(weights[0, i], values, plain), fma(weights[1, i], values, times_v)
+            times_vv = fma(weights[2, i], values, times_vv)
+        u = load(STEPS, 0) + (column - x)
+        gaussians = exp(u * u * rate)
         flux, along_x = fma(gaussians, plain, flux), fma(gaussians * u, plain, along_x)
         along_y, squares = (
             fma(gaussians, times_v, along_y),
@@ -107,7 +113,7 @@ def _matched_snr(stamp: Stamp, x: float, y: float, size: float, correlation: Flo
     ny, nx = stamp.data.shape
     along_x, along_y = pixel_basis(0, nx, x, size)[0], pixel_basis(0, ny, y, size)[0]
     signals = variances = spread(0.0)
-    for row in range(ny):
+    for row in range(max(math.ceil(y - _REACH * size), 0), min(math.floor(y + _REACH * size) + 1, ny)):
         for i in range(0, nx, LANES):
             root = load(stamp.root_weight, (row, i)) if stamp.root_weight.size else spread(1.0)
             filtered = along_y[row] * load(along_x, i) * root

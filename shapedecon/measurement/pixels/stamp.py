@@ -8,9 +8,10 @@ import numpy as np
 from shapedecon.algebra.basis import pixel_basis
 from shapedecon.config.noise import NoiseConfig
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES, load, sqrt, store
 from shapedecon.jit.matrices import dot
 from shapedecon.measurement.pixels.bad_pixels import masked_pixels
-from shapedecon.measurement.pixels.inpainting import Filler, fill, plan_fill
+from shapedecon.measurement.pixels.inpainting import EVERYWHERE, Disc, Filler, fill, plan_fill
 from shapedecon.measurement.pixels.noise_estimate import estimate_noise
 from shapedecon.measurement.pixels.variance import follows_pixels, split_variance, variance_from_neighbours
 from shapedecon.measurement.pixels.whitening import whiten, whitening_taps
@@ -41,12 +42,14 @@ def stamp_of(batch: StampBatch, index: int, keys: NoiseConfig) -> Stamp:
     none, noise = np.empty((0, 0)), float(batch.objects.noise[index])
     weights = none if batch.weights is None else np.array(batch.weights[index])
     gain = float(keys.gain or math.inf)
-    return prepare_stamp(np.array(batch.pixels[index]), weights, noise, none, gain, keys.mask_flat, False)
+    return prepare_stamp(
+        np.array(batch.pixels[index]), weights, noise, none, gain, keys.mask_flat, False, EVERYWHERE
+    )
 
 
 def plain_stamp(pixels: Floats, weights: Floats) -> Stamp:
     """Of unit noise, unless there are `weights`. All arguments are given, or numba would compile it again."""
-    return prepare_stamp(pixels, weights, 1.0, np.empty((0, 0)), math.inf, False, False)
+    return prepare_stamp(pixels, weights, 1.0, np.empty((0, 0)), math.inf, False, False, EVERYWHERE)
 
 
 @kernel
@@ -58,10 +61,12 @@ def prepare_stamp(
     gain: float = math.inf,
     mask_flat: bool = False,
     as_stated: bool = False,
+    focus: Disc = EVERYWHERE,
 ) -> Stamp:
     """`weights` and `correlation` may be empty, and `noise` NaN. `NoiseConfig` describes the next two.
 
-    Weights that are `as_stated` are our own, so none is suspect and none needs smoothing.
+    Weights that are `as_stated` are our own, so none is suspect and none needs smoothing. `plan_fill`
+    describes the `focus`.
     """
     ny, nx = pixels.shape
     size, none = ny * nx, np.empty((0, 0))
@@ -69,7 +74,7 @@ def prepare_stamp(
     weight, mean_weight, even = _relative_weights(weights.reshape(weights.size), masked, size)
     good = size - masked.size
     if good < _MIN_PIXELS or _is_constant(raw, weight):
-        filler = plan_fill(masked[:0], 0, 0)
+        filler = plan_fill(masked[:0], 0, 0, EVERYWHERE)
         return Stamp(math.nan, False, 0, UNIFORM, none, none, none, 0.0, filler, none, none)
 
     estimated = weights.size == 0 and not 0.0 < noise < math.inf
@@ -82,10 +87,10 @@ def prepare_stamp(
         weight, even = weight if weight.size else np.ones(size), False
         noise, own_rms = _with_source_noise(pixels, weight.reshape(ny, nx), noise, gain)
     data, unit = np.empty(size), 1.0 / noise
-    for i in range(size):
-        data[i] = raw[i] * unit
+    for i in range(0, size, LANES):
+        store(data, i, unit * load(raw, i))
     image = data.reshape(ny, nx)
-    filler = plan_fill(masked, ny, nx)
+    filler = plan_fill(masked, ny, nx, focus)
     fill(filler, image)
 
     if correlation.size and weight.size == 0:
@@ -97,9 +102,10 @@ def prepare_stamp(
             CORRELATED if correlation.size else FEW_MASKED if even and 2 * masked.size < size else UNEVEN
         )
         roots, weighted = np.empty(size), np.empty(size)
-        for i in range(size):
-            roots[i] = math.sqrt(weight[i])
-            weighted[i] = roots[i] * data[i]
+        for i in range(0, size, LANES):
+            root = load(weight, i) if even else sqrt(load(weight, i))
+            store(roots, i, root)
+            store(weighted, i, root * load(data, i))
     rows = ny if weight.size else 0
     if weighting == CORRELATED:
         taps = whitening_taps(correlation, weight.reshape(ny, nx))
@@ -114,7 +120,7 @@ def prepare_stamp(
 def with_equal_weights(stamp: Stamp) -> Stamp:
     """The filled stamp as if it had no weights and no masks, which is far quicker to fit."""
     none, flat = np.empty((0, 0)), stamp.data.reshape(stamp.data.size)
-    filler, total = plan_fill(stamp.filler.masked[:0], 0, 0), dot(flat, flat)
+    filler, total = plan_fill(stamp.filler.masked[:0], 0, 0, EVERYWHERE), dot(flat, flat)
     data = stamp.data
     return Stamp(stamp.noise, False, stamp.good, UNIFORM, data, none, data, total, filler, none, none)
 
@@ -163,7 +169,7 @@ def _relative_weights(weights: Floats, masked: Integers, size: int) -> tuple[Flo
         unequal -= weight[pixel] != level
         weight[pixel] = 0.0
     mean = dot(weight, np.ones(size)) / (size - masked.size) if unequal else level
-    for i in range(size):
+    for i in range(size if mean != 1.0 else 0):
         weight[i] /= mean
     return weight, mean, unequal == 0
 

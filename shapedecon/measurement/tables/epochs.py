@@ -8,12 +8,15 @@ import numpy as np
 from shapedecon.flags import Flag
 from shapedecon.jit import kernel
 from shapedecon.measurement.frame import Frame, frame_of, to_pixels
+from shapedecon.measurement.pixels.inpainting import EVERYWHERE, Disc
 from shapedecon.measurement.pixels.stamp import Stamp, missing_shares, prepare_stamp
 from shapedecon.measurement.tables.psf_table import Psf, PsfTable, load_psf
 from shapedecon.records import Floats, Integers, Table
 
 _NO_DATA, _NO_PSF, _BAD_JACOBIAN = int(Flag.NO_DATA), int(Flag.NO_PSF), int(Flag.BAD_JACOBIAN)
 _MOST_HIDDEN, _FILLED_COUNTS = 0.05, 0.2  # of a window; a pixel that can be interpolated is hardly hidden
+# Wide masks are filled as far as a window sees them, and a large galaxy reaches.
+_FILLED_SCALES, _FILLED_SIDES = 5.8, 0.35
 
 EPOCH = np.dtype(
     (
@@ -100,14 +103,13 @@ def epochs_of(
         record: Any = table.records[number]
         if loaded[record.input].row != record.psf_row:
             loaded[record.input] = LoadedPsf(record.psf_row, load_psf(table.psfs, record.psf_row))
-        stamp, psf, at = (
-            _stamp_of(table, record, noise, whiten),
-            loaded[record.input].psf,
-            placement_of(record),
-        )
+        is_alone, at = table.firsts[index + 1] - table.firsts[index] == 1, placement_of(record)
+        is_placed = is_alone and not math.isnan(record.x + record.y)
+        radius = max(_FILLED_SCALES * scale * record.zoom, _FILLED_SIDES * max(record.ny, record.nx))
+        focus = Disc(at.x, at.y, radius) if is_placed else EVERYWHERE
+        stamp, psf = _stamp_of(table, record, noise, whiten, focus), loaded[record.input].psf
         flaws = _NO_DATA * (stamp.good == 0) | _NO_PSF * (psf.square.size == 0)
         flaws |= _BAD_JACOBIAN * math.isnan(at.frame.stretch)
-        is_alone = table.firsts[index + 1] - table.firsts[index] == 1
         grade = 0 if flaws else 1 + (is_alone or shows_window(stamp, at.x, at.y, scale * record.zoom))
         if grade > best:
             epochs.clear()
@@ -152,11 +154,11 @@ def placement_of(record: Any) -> Placement:
 
 
 @kernel
-def _stamp_of(table: EpochTable, record: Any, noise: NoiseOptions, whiten: bool) -> Stamp:
+def _stamp_of(table: EpochTable, record: Any, noise: NoiseOptions, whiten: bool, focus: Disc) -> Stamp:
     ny, nx, first, none = record.ny, record.nx, record.weights_start, np.empty((0, 0))
     pixels = table.pixels[record.start : record.start + ny * nx].reshape(ny, nx)
     weights = none if first < 0 else table.weights[first : first + ny * nx].reshape(ny, nx)
     correlation = noise.correlations[record.band] if whiten else none
     return prepare_stamp(
-        pixels, weights, record.noise, correlation, noise.gain, noise.mask_flat, noise.as_stated
+        pixels, weights, record.noise, correlation, noise.gain, noise.mask_flat, noise.as_stated, focus
     )

@@ -29,7 +29,7 @@ SampleOf = Callable[[Table, int], Sample]  # from candidates and the bytes that 
 
 
 def make_bins(candidates: Candidates, read: Read, setup: Setup, failures: Failures) -> list[Bin]:
-    config, measurer = candidates.config, Measurer(candidates.config, setup)
+    config, measurer = candidates.config, Measurer(_for_tuning(candidates.config), setup)
 
     def sample_of(chosen: Table, budget: int) -> Sample:
         return Sample(chosen, read, failures, budget)
@@ -43,6 +43,14 @@ def make_bins(candidates: Candidates, read: Read, setup: Setup, failures: Failur
     if config.deconvolution.enabled:
         bins = _tune_bins(bins, numbers, sample, measurer, config)
     return _with_priors(bins, numbers, sample, measurer) if config.model.is_tuned else bins
+
+
+def _for_tuning(config: Config) -> Config:
+    """Without extra orders of the decomposition, where those change only NMAX_H, which no bin asks for."""
+    usual = config.method, config.scale.criterion, config.scale.search, config.fit.pseudo_inverse
+    if usual != ("full", "deconvolved", "global", "weighted"):
+        return config
+    return replace(config, fit=replace(config.fit, extra_orders=0))
 
 
 class _BinMaker:

@@ -16,7 +16,7 @@ from shapedecon.measurement.calibration.peak_table import PEAK
 from shapedecon.measurement.calibration.shapes import ShapeEstimator
 from shapedecon.measurement.calibration.terms import TERM_COUNTS
 from shapedecon.measurement.calibration.window import make_window
-from shapedecon.measurement.fourier import transform
+from shapedecon.measurement.fourier import NODES, transform
 from shapedecon.measurement.frame import frame_of
 from shapedecon.measurement.pixels.stamp import prepare_stamp
 from shapedecon.measurement.tables.psf_table import PsfImage
@@ -31,7 +31,7 @@ def test_the_windows_give_the_true_galaxys_modes(jacobian):
     galaxy, frame = lopsided(np.random.default_rng(1), 4, 3.3), frame_of(jacobian)
     stamp = convolved_in_pixels(galaxy, PSF, (31.3, 32.4), (64, 64))
     window = make_window(PsfImage(PSF.draw((41, 41)), 20.0, 20.0, 1.0), 3.3, frame, NONE)
-    modes = filtered_modes(transform(stamp.copy(), 31.3, 32.4, 3.3, frame), window.inverse, 3.3)
+    modes = filtered_modes(transform(stamp.copy(), 31.3, 32.4, 3.3, frame, NODES), window.inverse, 3.3)
     assert from_square(modes, 5) == pytest.approx(galaxy.transformed(jacobian, 5).coeffs, abs=1e-6)
 
 
@@ -44,7 +44,7 @@ def test_added_noise_has_the_images_covariance_turned_by_90_degrees(mask):
     real, added = [], []
     for key in range(3000):
         stamp = prepare_stamp(rng.normal(size=(48, 48)), weights, 1.0, NONE)
-        modes = filtered_modes(transform(stamp.data, 23.2, 24.0, 3.5, frame), window.inverse, 3.5)
+        modes = filtered_modes(transform(stamp.data, 23.2, 24.0, 3.5, frame, NODES), window.inverse, 3.5)
         real.append(from_square(modes.T, 3))
         added.append(
             from_square(draw_noise(stamp, 23.2, 24.0, window, frame, np.uint64(key), mask, False).added, 3)
@@ -61,7 +61,7 @@ def test_even_noise_is_made_symmetric_with_little_added():
     modes = []
     for key in range(6000):
         stamp = prepare_stamp(rng.normal(size=(48, 48)), NONE, 1.0, NONE)
-        own = filtered_modes(transform(stamp.data, 23.2, 24.0, 3.5, frame), window.inverse, 3.5)
+        own = filtered_modes(transform(stamp.data, 23.2, 24.0, 3.5, frame, NODES), window.inverse, 3.5)
         noise = draw_noise(stamp, 23.2, 24.0, window, frame, np.uint64(key), True, False)
         modes.append([from_square(square, 2) for square in (own, own + noise.added, own - noise.removed)])
     alone, measured, responsive = np.transpose(modes, (1, 2, 0))

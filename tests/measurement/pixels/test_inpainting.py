@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from shapedecon.measurement.pixels.inpainting import fill, plan_fill
+from shapedecon.measurement.pixels.inpainting import EVERYWHERE, fill, plan_fill
 
 
 def smoothest(image, mask, power):
@@ -22,7 +22,7 @@ def test_the_fill_is_the_smoothest_one(power):
         mask[:, 7:10] = mask[14:17, 20:23] = True
     expected, filled = image.copy(), np.where(mask, np.nan, image)
     expected[mask] = smoothest(image, mask, power)
-    fill(plan_fill(np.flatnonzero(mask), *mask.shape), filled)
+    fill(plan_fill(np.flatnonzero(mask), *mask.shape, EVERYWHERE), filled)
     assert filled == pytest.approx(expected, abs=1e-7)
 
 
@@ -31,7 +31,7 @@ def test_the_work_grows_with_the_masks_and_not_with_the_image():
         mask = np.zeros((side, side), bool)
         mask[10:13] = mask[:, 30] = True
         mask[40:-10, 40:-10] = True
-        filler = plan_fill(np.flatnonzero(mask), side, side)
-        return (filler.wide.factor.size + filler.thin.factor.size) / filler.wide.unknown.size
+        filler = plan_fill(np.flatnonzero(mask), side, side, EVERYWHERE)
+        return (filler.wide.factor.size + filler.thin.factor.size) / filler.wide.rows.size
 
     assert elements_a_pixel(600) < 1.2 * elements_a_pixel(100)
