@@ -9,43 +9,13 @@ from types import SimpleNamespace
 from typing import Any
 
 import numba
-from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.runtime import rtsys
 
-TAKES_SHORTCUTS = numba.version_info.short in {(0, 68)}
+from shapedecon.jit.memory import use_plain_runtime
 
-# numba counts references with a call and an atomic instruction. Kernels hold the GIL, so they need neither.
-_COUNTING = """
-declare void @NRT_MemInfo_call_dtor(ptr)
-define linkonce_odr void @plain_NRT_incref(ptr %owner) {
-  %none = icmp eq ptr %owner, null
-  br i1 %none, label %end, label %count
-count:
-  %old = load i64, ptr %owner
-  %new = add i64 %old, 1
-  store i64 %new, ptr %owner
-  br label %end
-end:
-  ret void
-}
-define linkonce_odr void @plain_NRT_decref(ptr %owner) {
-  %none = icmp eq ptr %owner, null
-  br i1 %none, label %end, label %count
-count:
-  %old = load i64, ptr %owner
-  %new = sub i64 %old, 1
-  store i64 %new, ptr %owner
-  %last = icmp eq i64 %new, 0
-  br i1 %last, label %free, label %end
-free:
-  call void @NRT_MemInfo_call_dtor(ptr %owner)
-  br label %end
-end:
-  ret void
-}
-"""
+TAKES_SHORTCUTS = numba.version_info.short in {(0, 68)}
 
 
 def inner_dispatcher(function: Callable[..., Any], options: Mapping[str, Any]) -> Any:
@@ -96,10 +66,7 @@ class _DeferredLibrary(JITCodeLibrary):
         module = own.clone()
         for callee in callees:
             module.link_in(callee, preserve=True)
-        for function in module.functions:
-            if function.name in ("NRT_incref", "NRT_decref") and function.is_declaration:
-                function.name = f"plain_{function.name}"
-        module.link_in(binding.parse_assembly(_COUNTING))
+        use_plain_runtime(module)
         return module
 
     def _after_callees(self, modules: dict[Any, Any]) -> dict[Any, Any]:

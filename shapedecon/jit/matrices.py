@@ -5,6 +5,7 @@ and a result must have no gaps within their rows; `transposed` makes such a copy
 have spare rows and columns, which are ignored.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -284,3 +285,13 @@ def sum_of(matrix: Floats) -> float:
         for row in range(len(matrix)):
             sums += load(matrix, (row, i))
     return total(sums)
+
+
+@kernel
+def place_of_highest(values: Floats) -> int:
+    """Like `np.argmax`, whose use in a kernel makes every run import scipy.linalg. So does `sum`."""
+    place, highest = 0, -math.inf
+    for i, value in enumerate(values):
+        if value > highest:
+            place, highest = i, value
+    return place

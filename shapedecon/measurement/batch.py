@@ -93,7 +93,7 @@ def measure_batch(
     for index in sequence:
         row: Any = out.rows[index]
         epochs = epochs_of(table, index, options.noise, whitens, options.window_scale, loaded)
-        first, shares = epochs[0], np.ones(len(epochs))
+        first, shares = epochs[0], np.full(len(epochs), 1.0 / len(epochs))
         record: Any = table.records[first.number]
         row.FLAGS, row.EXPOSURES = first.flaws, 0 if first.flaws else len(epochs)
         if options.calibrate and first.flaws:
@@ -116,7 +116,9 @@ def measure_batch(
                 start = _start(source, sights[0], combines)
                 in_pixels, sides = out.bands.ratio != 1.0, out.peaks.shape[1]
                 choice, u, v = find_stamp_peaks(sights, start, options.weighting, in_pixels, out.peaks[index])
-                row.CAL_FLAGS, row.CAL_EXPOSURES = choice.flags, np.count_nonzero(choice.shares)
+                row.CAL_FLAGS, row.CAL_EXPOSURES = choice.flags, 0
+                for share in choice.shares:
+                    row.CAL_EXPOSURES += share != 0.0
                 shares = shares if choice.flags else choice.shares
                 if combines:
                     if in_pixels:
@@ -184,6 +186,6 @@ def _describe_psf(table: EpochTable, epochs: list[Epoch], shares: Floats, row: A
     for number, epoch in enumerate(epochs):
         record: Any = table.records[epoch.number]
         own_trace, own_plus, own_cross = sky_stokes(epoch.at.frame, *epoch.psf.moments)
-        share = shares[number] / (shares.sum() * record.zoom**2)
+        share = shares[number] / record.zoom**2
         trace, plus, cross = trace + share * own_trace, plus + share * own_plus, cross + share * own_cross
     row.PSF_E1, row.PSF_E2, row.PSF_SIZE = psf_shape(trace, plus, cross)

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shapedecon.algebra.basis import pack
-from shapedecon.algebra.operators import shifted
+from shapedecon.algebra.operators import shift_matrix, shifted
 from shapedecon.flags import CalFlag
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import product
 from shapedecon.measurement.calibration.blend import Sight, blended_modes, blended_noise, place_of
+from shapedecon.measurement.calibration.modes import ORDER
 from shapedecon.measurement.calibration.noise import AddedNoise, with_noise
 from shapedecon.measurement.calibration.peak import step_to_peak
 from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, RESPONSIVE_EXTRA, set_modes
@@ -72,9 +74,9 @@ def place_peak(signal: Floats, noise: AddedNoise, sign: float, share: float, pea
     if math.isnan(dx):
         peak.share = dx = dy = 0.0
     low, high, peak.dx, peak.dy = peak.order + MEASURED_EXTRA, peak.order + RESPONSIVE_EXTRA, dx, dy
-    set_modes(
-        peak, pack(shifted(measured, low, -dx, -dy), low), pack(shifted(responsive, high, -dx, -dy), high)
-    )
+    along_y, along_x = shift_matrix(high, ORDER, -dy), shift_matrix(ORDER, high, dx)
+    moved = product(product(along_y[: low + 1], measured), along_x[:, : low + 1])
+    set_modes(peak, pack(moved, low), pack(product(product(along_y, responsive), along_x), high))
     return measured[0, 0]
 
 

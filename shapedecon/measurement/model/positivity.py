@@ -7,7 +7,7 @@ from shapedecon.algebra.laguerre import ladder_brightness
 from shapedecon.algebra.linalg import invert_upper
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, fma, load, store
-from shapedecon.jit.matrices import dot, empty_matrix, multiply, overlaps, product
+from shapedecon.jit.matrices import dot, empty_matrix, multiply, overlaps, place_of_highest, product
 from shapedecon.measurement.model.detail import Detail
 from shapedecon.measurement.model.spectra import LOG_FLUX, PARAMETERS, Basis
 from shapedecon.measurement.model.tables import DETAIL_SCALE, SMALLEST_SCALE, Tables
@@ -49,7 +49,7 @@ def make_positive(detail: Detail, profile: Floats, basis: Basis, tables: Tables)
         if not lowest < -(_SLACK if known == 0 else _SETTLED):
             return
         if known == 0:
-            root = invert_upper(detail.factors[np.argmax(detail.shares), :modes])[::-1].copy()
+            root = invert_upper(detail.factors[place_of_highest(detail.shares), :modes])[::-1].copy()
             answers = empty_matrix(rings.size, modes)
         # How each new point's brightness answers to independent changes of unit variance.
         picked = empty_matrix(count - known, modes)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import place_of_highest
 from shapedecon.records import Floats
 
 _REACH_SQUARED = 30.0
@@ -25,7 +26,7 @@ def matched_gaussian(image: Floats) -> tuple[float, float, float, float, float]:
     ny, nx = image.shape
     if image.size == 0:
         return math.nan, math.nan, math.nan, math.nan, math.nan
-    peak = np.argmax(image)
+    peak = place_of_highest(image.ravel())
     x, y = float(peak % nx), float(peak // nx)
     above_half, half = 0, 0.5 * image[peak // nx, peak % nx]
     for row in range(ny):

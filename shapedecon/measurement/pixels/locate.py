@@ -10,7 +10,7 @@ from shapedecon.flags import Flag
 from shapedecon.jit import kernel
 from shapedecon.jit.elementary import exp
 from shapedecon.jit.lanes import LANES, STEPS, fma, load, spread, store, total
-from shapedecon.jit.matrices import empty_matrix, product, whole_lanes
+from shapedecon.jit.matrices import empty_matrix, place_of_highest, product, whole_lanes
 from shapedecon.measurement.pixels.stamp import Stamp
 from shapedecon.records import Floats
 
@@ -133,7 +133,7 @@ def highest_peak(image: Floats, size: float) -> tuple[float, float]:
     """The (x, y) of the maximum of `image` smoothed by a Gaussian of `size` pixels."""
     ny, nx = image.shape
     smoothed = product(product(_smoothing_matrix(ny, size), image), _smoothing_matrix(nx, size))
-    peak = np.argmax(smoothed)
+    peak = place_of_highest(smoothed.reshape(smoothed.size))
     return float(peak % nx), float(peak // nx)
 
 

@@ -9,7 +9,7 @@ from shapedecon.algebra.basis import pixel_basis
 from shapedecon.config.noise import NoiseConfig
 from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, load, sqrt, store
-from shapedecon.jit.matrices import dot
+from shapedecon.jit.matrices import dot, sum_of
 from shapedecon.measurement.pixels.bad_pixels import masked_pixels
 from shapedecon.measurement.pixels.inpainting import EVERYWHERE, Disc, Filler, fill, plan_fill
 from shapedecon.measurement.pixels.noise_estimate import estimate_noise
@@ -131,26 +131,26 @@ def weights_are_mild(stamp: Stamp) -> bool:
     if stamp.weighting <= FEW_MASKED:
         return True
     ny, nx = stamp.data.shape
-    variances = np.zeros(nx)
+    variances = np.zeros((1, nx))
     for y in range(ny):
         for x in range(nx):
             root = stamp.root_weight[y, x]
-            variances[x] += 1.0 / (root * root) if root > 0.0 else 0.0
-    return variances.sum() < 1.15 * stamp.good
+            variances[0, x] += 1.0 / (root * root) if root > 0.0 else 0.0
+    return sum_of(variances) < 1.15 * stamp.good
 
 
 @kernel
 def missing_shares(stamp: Stamp, x: float, y: float, width: float) -> tuple[float, float]:
     """Of a Gaussian at (x, y): the share in wide masks or beyond the stamp, and that in thin masks."""
     ny, nx = stamp.data.shape
-    along_x, along_y = pixel_basis(0, nx, x, width)[0], pixel_basis(0, ny, y, width)[0]
+    along_x, along_y = pixel_basis(0, nx, x, width), pixel_basis(0, ny, y, width)
     unit, masked, lost, row = 0.5 / (math.sqrt(math.pi) * width), 0.0, 0.0, 0
     for number, pixel in enumerate(stamp.filler.masked):
         while pixel >= (row + 1) * nx:
             row += 1
-        share = unit * along_x[pixel - row * nx] * along_y[row]
+        share = unit * along_x[0, np.uint64(pixel - row * nx)] * along_y[0, np.uint64(row)]
         masked, lost = masked + share, lost + share * stamp.filler.in_hole[number]
-    return lost + max(1.0 - unit * along_x.sum() * along_y.sum(), 0.0), masked - lost
+    return lost + max(1.0 - unit * sum_of(along_x) * sum_of(along_y), 0.0), masked - lost
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 from shapedecon.algebra.basis import mode_index, pack, pixel_basis
 from shapedecon.algebra.moments import moment_matrix
 from shapedecon.jit import kernel
-from shapedecon.jit.matrices import dot, product
+from shapedecon.jit.matrices import dot, product, sum_of
 from shapedecon.measurement.deconvolution.decomposition import decompose_image
 from shapedecon.measurement.pixels.adaptive import matched_gaussian
 from shapedecon.records import Floats, Integers
@@ -64,7 +64,7 @@ def load_psf(table: PsfTable, row: int) -> Psf:
     pixels = values.reshape(table.shapes[row, 0], table.shapes[row, 1])
     if pixels.size == 0 and square.size:
         pixels, sampling = _draw(square, beta)
-    if not 0.0 < pixels.sum() < math.inf:
+    if not 0.0 < sum_of(pixels) < math.inf:
         return unusable
     x, y, xx, xy, yy = matched_gaussian(pixels)
     if math.isnan(x):
