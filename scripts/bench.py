@@ -171,6 +171,7 @@ class Bench:
         """Compile what the timed runs use."""
         bench_sky.write_true_catalog(bench_sky.write_field(self.folder, 512), self.folder / "objects.fits")
         self.run("image.fits", "--detect")
+        self.run("image.fits", "--detect", *SHEAR_ALONE)
         self.run("image.fits", f"--set=input.catalog={self.folder / 'objects.fits'}")
         for name in ("image.fits", "psf.fits"):
             (self.folder / name).unlink()

@@ -6,8 +6,8 @@ import numpy as np
 
 from shapedecon.jit import kernel
 from shapedecon.jit.elementary import exp
-from shapedecon.jit.lanes import LANES, at_least, fma, load, store
-from shapedecon.jit.matrices import empty_matrix
+from shapedecon.jit.lanes import LANES, STEPS, at_least, fma, load, spread, sqrt, store
+from shapedecon.jit.matrices import empty_matrix, whole_lanes
 from shapedecon.records import Floats
 
 # Where the Gaussian is below this, every order in use is below 1e-40. Zeros avoid slow subnormal numbers.
@@ -32,15 +32,18 @@ def sample_basis(order: int, positions: Floats, scale: float) -> Floats:
     basis, points = empty_matrix(order + 1, positions.size), np.empty(positions.size)
     for i in range(points.size):
         points[i] = positions[i]
-    rate, norm = -0.5 / (scale * scale), _NORM / math.sqrt(scale)
+    rate, norm, steps = -0.5 / (scale * scale), _NORM / math.sqrt(scale), empty_matrix(2, whole_lanes(order))
+    for n in range(0, order, LANES):
+        inverse = 1.0 / sqrt(load(STEPS, 0) + (n + 1))
+        store(steps, (0, n), inverse * (math.sqrt(2.0) / scale))
+        store(steps, (1, n), -1.0 * inverse * sqrt(load(STEPS, 0) + n))
     for i in range(0, points.size, LANES):
-        gaussians = exp(rate * load(points, i) * load(points, i))
-        store(basis, (0, i), norm * at_least(gaussians - _NEGLIGIBLE, 0.0))
-    for n in range(order):
-        rise, fall = math.sqrt(2.0 / (n + 1)) / scale, -math.sqrt(n / (n + 1))
-        for i in range(0, points.size, LANES):
-            previous = fall * load(basis, (max(n - 1, 0), i))
-            store(basis, (n + 1, i), fma(rise * load(points, i), load(basis, (n, i)), previous))
+        x = load(points, i)
+        previous, current = spread(0.0), norm * at_least(exp(rate * x * x) - _NEGLIGIBLE, 0.0)
+        store(basis, (0, i), current)
+        for n in range(order):
+            previous, current = current, fma(steps[0, n] * x, current, steps[1, n] * previous)
+            store(basis, (n + 1, i), current)
     return basis
 
 

@@ -103,9 +103,12 @@ class Evidence:
         return int(self.counts[:, 0].sum())
 
     def add(self, term_sums: Complexes, halves: Integers, orders: Integers, groups: Integers) -> None:
-        """One entry an object. Objects of a group share a half, and their noise may be correlated."""
+        """One entry an object. Objects of a group share a half, and their noise may be correlated.
+
+        One whose order is 0 does not count.
+        """
         responses = 0.5 * (term_sums[..., BY_G1].real + term_sums[..., BY_G2].imag)
-        values = np.ascontiguousarray(term_sums[..., VALUE])
+        values = term_sums[..., VALUE]
         for half, level in np.ndindex(self.counts.shape):
             members, count = (halves == half) & (orders >= ORDERS[level]), TERM_COUNTS[level]
             names, places = np.unique(groups[members], return_inverse=True)

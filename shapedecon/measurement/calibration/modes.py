@@ -28,7 +28,10 @@ _ROOTS = np.sqrt(np.arange(ORDER + 1))
 
 @kernel
 def filtered_modes(spectrum: Floats, factor: Floats, scale: float) -> Floats:
-    """Shapelet coefficients [n2, n1], at the window's scale, of the image whose spectrum is the product."""
+    """Shapelet coefficients [n2, n1], at the window's scale, of the image whose spectrum is the product.
+
+    A real `factor` need not have an imaginary part.
+    """
     parts = empty_matrix(
         2 * NODES, 2 * NODES
     )  # [what is even in v, then i times what is odd; REAL, then IMAG]
@@ -50,6 +53,8 @@ def filtered_modes(spectrum: Floats, factor: Floats, scale: float) -> Floats:
 @kernel
 def _product_at(first: Floats, second: Floats, v: int, u: int) -> tuple[Lanes, Lanes]:
     real, imaginary = load(first, (REAL, v, u)), load(first, (IMAG, v, u))
+    if len(second) == 1:
+        return real * load(second, (REAL, v, u)), imaginary * load(second, (REAL, v, u))
     return times(real, imaginary, load(second, (REAL, v, u)), load(second, (IMAG, v, u)))
 
 

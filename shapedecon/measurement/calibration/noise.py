@@ -37,13 +37,19 @@ def skipped(key: np.uint64, count: np.uint64) -> np.uint64:
 
 @kernel
 def white_noise(key: np.uint64, count: int, rms: float) -> Floats:
+    values = np.empty(count)
+    _draw_into(values, key, 1, rms)
+    return values
+
+
+@kernel
+def _draw_into(values: Floats, key: np.uint64, step: int, rms: float) -> None:
     """Each value is a sum of four uniform ones; a mode adds up dozens of them, so it is Gaussian."""
-    values, unit = np.empty(count), rms * math.sqrt(3.0) / 65536.0
-    for i in range(count):
-        bits = mix(key, np.uint64(i))
+    unit = rms * math.sqrt(3.0) / 65536.0
+    for i in range(values.size):
+        bits = mix(key, np.uint64(i * step))
         pairs = (bits & _QUARTERS) + (bits >> np.uint64(16) & _QUARTERS)
         values[i] = (np.int32(pairs + (pairs >> np.uint64(32))) - 131070) * unit
-    return values
 
 
 @kernel
@@ -75,13 +81,9 @@ def draw_noise(
     is_even = stamp.weighting == UNIFORM or (stamp.filler.masked.size == 0 and _is_even(stamp.root_weight))
     if is_even and not in_pixels:
         unit = math.sqrt(2.0) * HALF_BOX * window.scale
-        draws, spectrum = white_noise(key, 4 * NODES * NODES, unit), np.empty((2, 2 * NODES, NODES))
-        for v in range(2 * NODES):
-            for u in range(NODES):
-                spectrum[REAL, v, u], spectrum[IMAG, v, u] = (
-                    draws[2 * (NODES * v + u)],
-                    draws[2 * (NODES * v + u) + 1],
-                )
+        spectrum = np.empty((2, 2 * NODES, NODES))
+        for part in (REAL, IMAG):
+            _draw_into(spectrum[part].ravel(), skipped(key, np.uint64(part)), 2, unit)
     else:
         ny, nx = stamp.data.shape
         image = white_noise(key, ny * nx, 1.0).reshape(ny, nx)

@@ -39,12 +39,13 @@ class ShapeEstimator:
     def evidence(self, peaks: Table, groups: Integers) -> Evidence:
         """`groups` has one entry an object, which is negative if it is not to be learned from."""
         term_sums, evidence = np.zeros((len(groups), TERM_COUNTS[-1], 3), complex), Evidence()
-        peaks = peaks[peaks["share"] > 0]
+        found = peaks["share"] > 0
+        owners = peaks["owner"][found]
         halves, orders = np.zeros((2, len(groups)), np.int64)
-        halves[peaks["owner"]], orders[peaks["owner"]] = peaks["half"], peaks["order"]
+        halves[owners], orders[owners] = peaks["half"][found], peaks["order"][found]
         cuts = self._run(peaks, NO_BANDS, len(groups), term_sums)[..., WEIGHT].sum(axis=1)
-        useful = (groups >= 0) & (cuts > 0) & np.isfinite(term_sums).all(axis=(1, 2))
-        evidence.add(term_sums[useful], halves[useful], orders[useful], groups[useful])
+        useful = (groups >= 0) & (cuts > 0) & np.isfinite(term_sums.sum(axis=(1, 2)))
+        evidence.add(term_sums, halves, np.where(useful, orders, 0), groups)
         return evidence
 
     def _run(self, peaks: Table, bands: BandModes, count: int, term_sums: Complexes) -> Floats:

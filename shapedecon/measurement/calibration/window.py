@@ -97,7 +97,7 @@ def added_power(power: float, turned: float) -> float:
 
 @kernel
 def _just_enough(powers: Floats) -> tuple[Floats, Floats]:
-    added, removed = np.zeros((2, 2 * NODES, NODES)), np.zeros((2, 2 * NODES, NODES))
+    added, removed = np.empty((1, 2 * NODES, NODES)), np.empty((1, 2 * NODES, NODES))
     for v in range(2 * NODES):
         for u in range(NODES):
             turned_v, turned_u = (NODES - 1 - u, v - NODES) if v >= NODES else (NODES + u, NODES - 1 - v)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shapedecon.jit import kernel
+from shapedecon.jit.matrices import dot
 from shapedecon.measurement.pixels.variance import quantile, source_slope
 from shapedecon.records import Floats, Integers
 
@@ -31,16 +32,15 @@ def masked_pixels(pixels: Floats, weights: Floats, mask_flat: bool) -> Integers:
     """
     size = pixels.size
     values, flat_weights = pixels.reshape(size), weights.reshape(weights.size)
-    # Each loop does one simple thing, so that the compiler can vectorise it.
-    irregular, level = 0, flat_weights[0] if weights.size else 1.0
-    for i in range(size):
-        irregular += not ((values[i] > _MASK_VALUE) & (values[i] < math.inf))
+    # A masked value makes the sum of squares huge, or no number.
+    irregular, level = int(not dot(values, values) < _MASK_VALUE**2), flat_weights[0] if weights.size else 1.0
     for i in range(weights.size):
         irregular += flat_weights[i] != level
     mask_flat = mask_flat and _has_repeats(values, pixels.shape[1])
     if irregular == 0 and 0.0 < level < math.inf and not mask_flat:
         return np.empty(0, np.int64)
 
+    # Each loop does one simple thing, so that the compiler can vectorise it.
     weight = np.empty(size)
     for i in range(size):
         given = flat_weights[i] if weights.size else 1.0
@@ -52,9 +52,8 @@ def masked_pixels(pixels: Floats, weights: Floats, mask_flat: bool) -> Integers:
         _mask_odd_weights(pixels, weights, weight.reshape(pixels.shape))
     masked, count = np.empty(size, np.int64), 0
     for i in range(size):
-        if weight[i] == 0.0:
-            masked[count] = i
-            count += 1
+        masked[np.uint64(count)] = i
+        count += weight[i] == 0.0
     return masked[:count]
 
 
