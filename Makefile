@@ -41,6 +41,7 @@ clean:
 $(VENV)/installed-core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m compileall -q shapedecon
 	touch $@
 
 $(VENV)/installed-%: $(VENV)/installed-core

@@ -5,6 +5,7 @@ Data are read with positioned reads into numpy arrays, never mapped, so memory d
 
 import math
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -144,16 +145,17 @@ class Hdu:
         size, (starts, lengths) = dtype.itemsize, (np.asarray(starts), np.asarray(lengths))
         if np.any((lengths > 0) & ((starts < 0) | (starts > self.extent.data_bytes // size - lengths))):
             raise self.error("is shorter than the file's own tables say")
-        buffer, first, done = np.empty(int(lengths.sum()) * size, np.uint8), self.extent.data_start, 0
-        view = buffer.data
-        for start, length in runs(starts, lengths):
-            self._fill(view[done : (done := done + length * size)], first + start * size)
+        buffer = np.empty(int(lengths.sum()) * size, np.uint8)
+        self._fill(
+            buffer.data,
+            runs(self.extent.data_start + starts.astype(np.int64) * size, lengths.astype(np.int64) * size),
+        )
         return buffer.view(dtype)
 
     def stored_bytes(self) -> bytes:
         """Header and data as the file has them."""
         content = np.empty(self.extent.end - self.extent.header_start, np.uint8)
-        self._fill(content.data, self.extent.header_start)
+        self._fill(content.data, [(self.extent.header_start, content.size)])
         return content.tobytes()
 
     def checksum_matches(self) -> bool | None:
@@ -168,16 +170,21 @@ class Hdu:
         total = 0
         for offset in range(start, self.extent.end, READ_BYTES):
             block = np.empty(min(READ_BYTES, self.extent.end - offset), np.uint8)
-            self._fill(block.data, offset)
+            self._fill(block.data, [(offset, block.size)])
             total += word_sum(block)
         return folded(total)
 
-    def _fill(self, view: memoryview, offset: int) -> None:
-        while len(view):
-            try:
-                count = os.preadv(self.extent.stream.file.fileno(), [view], offset)
-            except OSError as error:
-                raise self.error(f"cannot be read ({error.strerror})", "Check the disk.") from None
-            if not count:
-                raise self.error("was cut short while it was being read", "Run again once it is complete.")
-            view, offset = view[count:], offset + count
+    def _fill(self, view: memoryview, spans: Iterable[tuple[int, int]]) -> None:
+        """`spans` are offsets in the file, with their numbers of bytes."""
+        descriptor, done = self.extent.stream.file.fileno(), 0
+        try:
+            for offset, length in spans:
+                end = done + length
+                while done < end:
+                    if not (count := os.preadv(descriptor, (view[done:end],), offset)):
+                        raise self.error(
+                            "was cut short while it was being read", "Run again once it is complete."
+                        )
+                    done, offset = done + count, offset + count
+        except OSError as error:
+            raise self.error(f"cannot be read ({error.strerror})", "Check the disk.") from None

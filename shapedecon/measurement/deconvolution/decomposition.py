@@ -74,7 +74,10 @@ def _factored(
     along_x, along_y = transposed(along_x), transposed(along_y)
     if stamp.weighting == CORRELATED:
         images = whole_lanes(count + 1)
-        series, normal = Series(np.zeros((count, images)), term_starts(order)), np.zeros((images, images))
+        series, normal = (
+            Series(np.zeros((count, images)), term_starts(order), images),
+            np.zeros((images, images)),
+        )
         for n1 in range(order + 1):
             for n2 in range(order + 1 - n1):
                 series.amplitudes[series.starts[n1] + n2, mode_index(n1, n2)] = 1.0

@@ -29,7 +29,7 @@ def fill_series(series: Series, coeffs: Floats) -> None:
     order = series.starts.size - 2
     for n1 in range(order + 1):
         for n2 in range(order + 1 - n1):
-            for i in range(0, series.amplitudes.shape[1], LANES):
+            for i in range(0, series.images, LANES):
                 store(series.amplitudes, (series.starts[n1] + n2, i), load(coeffs, (mode_index(n1, n2), i)))
 
 
@@ -42,7 +42,7 @@ def project(image: Floats, along_x: Floats, along_y: Floats) -> Floats:
 @kernel
 def separable_normal(series: Series, along_x: Floats, along_y: Floats) -> Floats:
     """For equal weights M^T M is a product of two 1-D matrices. Only the upper triangle is set."""
-    side, images = along_x.shape[1], series.amplitudes.shape[1]
+    side, images = along_x.shape[1], series.images
     lines = sum_along_y(series, product(along_y.T, along_y), np.arange(side))
     across, line = product(along_x.T, along_x), empty_matrix(side, images)
     overlapped, normal = empty_matrix(len(series.amplitudes), images), np.zeros((images, images))
@@ -76,7 +76,7 @@ def add_pixels(
         add_drawn(
             normal,
             factor,
-            Series(amplitudes, series.starts),
+            Series(amplitudes, series.starts, series.images),
             along_x[left:right],
             along_y[bottom:top],
             pixels,
@@ -89,11 +89,16 @@ def add_pixels(
 def normal_by_axis(weight: Floats, along_x: Floats, along_y: Floats) -> Floats:
     """The upper triangle of M^T W M itself, for any weights, in the order of the coefficients."""
     side, count = along_x.shape[1], modes_up_to(along_x.shape[1] - 1)
-    sums = project(weight, _pair_products(along_x), _pair_products(along_y))
-    pairs = np.empty((side, side), np.uint64)
-    for a in range(side):
-        for b in range(side):
-            pairs[a, b] = modes_up_to(max(a, b) - 1) + min(a, b)
+    pairs, firsts = _pair_places(side)
+    lines, of_columns = (
+        product(_pair_products(along_y, pairs), weight),
+        transposed(_pair_products(along_x, pairs)),
+    )
+    # Two modes' four numbers add up to at most twice the order, which spares half of these sums.
+    sums, last = empty_matrix(count, whole_lanes(count)), firsts.size - 1
+    for lowest in range(0, last, 4):
+        rows, width = slice(firsts[lowest], firsts[min(lowest + 4, last)]), firsts[last - lowest]
+        multiply(sums[rows, :width], lines[rows], of_columns[:, :width], False, 1.0, False)
     normal = empty_matrix(count, whole_lanes(count))
     normal.fill(0.0)
     for n in range(side):
@@ -107,12 +112,25 @@ def normal_by_axis(weight: Floats, along_x: Floats, along_y: Floats) -> Floats:
 
 
 @kernel
-def _pair_products(basis: Floats) -> Floats:
-    """[pixel, pair], for the pairs (a, b) with b up to a."""
+def _pair_places(side: int) -> tuple[Table, Integers]:
+    """The place of each unordered pair (a, b) when they go by a + b, and where each such sum begins."""
+    pairs, firsts = np.empty((side, side), np.uint64), np.zeros(2 * side, np.int64)
+    for both in range(2 * side - 1):
+        place = firsts[both]
+        for a in range((both + 1) // 2, min(both, side - 1) + 1):
+            pairs[a, both - a] = pairs[both - a, a] = place
+            place += 1
+        firsts[both + 1] = place
+    return pairs, firsts
+
+
+@kernel
+def _pair_products(basis: Floats, pairs: Table) -> Floats:
+    """[pair, pixel]."""
     pixels, side = basis.shape
     rows, products = transposed(basis), empty_matrix(modes_up_to(side - 1), pixels)
     for a in range(side):
         for b in range(a + 1):
             for i in range(0, pixels, LANES):
-                store(products, (modes_up_to(a - 1) + b, i), load(rows, (a, i)) * load(rows, (b, i)))
-    return transposed(products)
+                store(products, (pairs[a, b], i), load(rows, (a, i)) * load(rows, (b, i)))
+    return products

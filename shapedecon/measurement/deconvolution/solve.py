@@ -73,7 +73,7 @@ def _project(
     (ny, nx), series, count = stamp.data.shape, templates.series, modes_up_to(model.n_f)
     along_x = transposed(pixel_basis(model.n_h, nx, model.x, gamma))
     along_y = transposed(pixel_basis(model.n_h, ny, model.y, gamma))
-    images, even = series.amplitudes.shape[1], stamp.weighting <= FEW_MASKED
+    images, even = series.images, stamp.weighting <= FEW_MASKED
     vector, whole = np.empty(count), np.empty((0, 0))
     if even:
         vector = _overlaps(series, project(stamp.white, along_x, along_y))[:count]
@@ -83,15 +83,16 @@ def _project(
         if whole.size:
             factorise(whole, vector, _UNDETERMINED)
         return vector, whole
-    # The brighter the object, the farther out its wings still count.
+    # The brighter the object, the farther out its wings still count. Leaving out a masked pixel errs by
+    # the square of the model there, but leaving out data by its first power.
     signal = max(stamp.total - stamp.good, 3.0 * math.sqrt(stamp.good))
-    reach = math.sqrt(2.0 * model.n_f + 1.0) + (0.1 if rough else 0.2) * math.log(signal)
+    reach = math.sqrt(2.0 * model.n_f + 1.0) + (0.1 if rough else 0.2 if even else 0.3) * math.log(signal)
     disc = Disc(model.x, model.y, gamma * reach)
     patch = patch_around(stamp, disc)
     pixels = hidden_pixels(stamp, stamp.white, patch, disc) if even else weighted_pixels(stamp, patch, disc)
     if even and pixels.rows.size == whole.size == 0:
         return vector, whole
-    single = signal * (_USUALLY_MASKED if even else 1.0) < _FAINT
+    single = signal * (_USUALLY_MASKED if even or rough else 1.0) < _FAINT
     while True:
         normal = whole.copy() if whole.size else np.zeros((images, images))
         for mode in range(count):

@@ -38,7 +38,7 @@ def templates_at(
     else:
         memory, filled = np.empty(factor_start + modes * modes), False
     templates = Templates(
-        Series(memory[:power_start].reshape(terms, images), term_starts(n_h)),
+        Series(memory[:power_start].reshape(terms, images), term_starts(n_h), images),
         memory[factor_start:].reshape(modes, modes),
         memory[power_start:factor_start].reshape(n_h + 1, images),
     )
@@ -51,7 +51,7 @@ def templates_at(
 
 @kernel
 def _fill(templates: Templates, rows: Floats, n_h: int) -> None:
-    factor, (amplitudes, starts), power = orthonormalise(rows, 1e-13), templates.series, templates.power
+    factor, (amplitudes, starts, _), power = orthonormalise(rows, 1e-13), templates.series, templates.power
     copy_into(templates.factor, factor)
     fill_series(templates.series, transposed(rows))
     power.fill(0.0)

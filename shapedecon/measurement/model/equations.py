@@ -16,6 +16,7 @@ from shapedecon.measurement.pixels.drawn import Series, add_drawn
 from shapedecon.records import Floats
 
 _EVEN, _ODD = range(2)
+_CELLS = 32  # so many are turned at a time, which keeps them in the cache
 
 
 class Equations(NamedTuple):
@@ -36,7 +37,7 @@ def equations_at(params: Floats, basis: Basis, view: View, in_pixels: bool, tabl
     if view.hidden or not in_pixels:
         _set_spectral_products(gram, spectra, phases, view)
     if in_pixels and view.pixels.rows.size:
-        factor, shape = -1.0 / view.variance if view.hidden else 1.0, (view.starts[-1], images)
+        factor, shape = -1.0 / view.variance if view.hidden else 1.0, (view.starts[-1], 2 * images)
         if view.single:
             _add_pixels(gram, factor, spectra, phases, view, np.empty(shape, np.float32))
         else:
@@ -90,21 +91,23 @@ def _add_pixels(
         real, imaginary = times(load(cells, (BACK_REAL, i)), load(cells, (BACK_IMAG, i)), cos, -1.0 * sin)
         store(backs, (0, i), real)
         store(backs, (1, i), imaginary)
-    for wave in range(0, starts.size - 1, 2):
-        first, count = starts[wave] // 2, starts[wave + 1] - starts[wave]
-        columns = transposed(spectra.values[: odd.size, first : first + count])
-        for j in range(0, count, 2):
-            of_cos, of_sin = starts[wave] + j, starts[wave + 1] + j
-            up = complex(backs[0, first + j], backs[1, first + j])
-            down = complex(backs[0, first + j + 1], backs[1, first + j + 1])
-            for i in range(0, odd.size, LANES):
+    images = odd.size
+    for first in range(0, starts[-1], _CELLS):
+        columns = transposed(spectra.values[:images, first : min(first + _CELLS, starts[-1])])
+        for j in range(0, len(columns), 2):
+            cell = first + j  # its terms have the cosine of y, and the next cell's the sine
+            up, down = (
+                complex(backs[0, cell], backs[1, cell]),
+                complex(backs[0, cell + 1], backs[1, cell + 1]),
+            )
+            for i in range(0, images, LANES):
                 up_real, up_imag = _times(up, load(columns, (j, i)), load(odd, i))
                 down_real, down_imag = _times(down, load(columns, (j + 1, i)), load(odd, i))
-                store(amplitudes, (of_cos, i), up_real + down_real)
-                store(amplitudes, (of_cos + 1, i), down_imag - up_imag)
-                store(amplitudes, (of_sin, i), -1.0 * (up_imag + down_imag))
-                store(amplitudes, (of_sin + 1, i), down_real - up_real)
-    add_drawn(gram, factor, Series(amplitudes, starts), view.waves, view.waves, view.pixels)
+                store(amplitudes, (cell, i), up_real + down_real)
+                store(amplitudes, (cell + 1, i), down_imag - up_imag)
+                store(amplitudes, (cell, images + i), -1.0 * (up_imag + down_imag))
+                store(amplitudes, (cell + 1, images + i), down_real - up_real)
+    add_drawn(gram, factor, Series(amplitudes, starts, images), view.waves, view.waves, view.pixels)
 
 
 @kernel

@@ -38,6 +38,7 @@ from shapedecon.records import Floats
 
 _NOT_CONVERGED = int(ModelFlag.NOT_CONVERGED)
 _SMALLEST_BOX = 4  # half its side
+_UNSEEN = 0.5  # a model with less chi-squared than this on the hidden pixels need not be drawn there
 # These priors are wider than a population of galaxies. They keep a faint or unresolved object's fit finite.
 _ETA_SPREAD, _LOG_RADIUS_SPREAD, _LOG_FLUX_SPREAD = 1.0, 1.5, 5.0
 
@@ -70,9 +71,7 @@ def fit_model(
     write_shape(params, detail, row)
     chi2 = profile.cost - penalty(params, belief)
     if view.even and view.pixels.rows.size:
-        chi2 = equations_at(params, NO_DETAIL, view, True, tables).chi2 * (
-            view.dilution if view.hidden else 1.0
-        )
+        chi2 = _chi2_in_pixels(chi2, params, source.snr, view, tables)
     if basis.order >= 0:
         # Fainter galaxies, whose detail cannot be seen either, would teach their bin too flat a profile.
         if prior.learning:
@@ -89,6 +88,17 @@ def fit_model(
     row.MODEL_FLAGS = write_light(params, series, detail, basis.scale, stamp.noise, tables, row)
     row.MODEL_CHI2 = max(chi2, 0.0) / max(view.good - PARAMETERS, 1)
     row.MODEL_FLAGS |= write_place(params, from_sky, view.box, source, row)
+
+
+@kernel
+def _chi2_in_pixels(of_spectrum: float, params: Floats, snr: float, view: View, tables: Tables) -> float:
+    """For a faint galaxy, which was fitted without them."""
+    if not view.hidden:
+        return equations_at(params, NO_DETAIL, view, True, tables).chi2
+    if view.missing * snr * snr > _UNSEEN:
+        return equations_at(params, NO_DETAIL, view, True, tables).chi2 * view.dilution
+    fill = view.pixels.values[: view.pixels.starts[-1]]
+    return of_spectrum * view.dilution - dot(fill, fill) * view.dilution / view.variance
 
 
 @kernel

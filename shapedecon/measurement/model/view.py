@@ -49,9 +49,10 @@ class Box(NamedTuple):
 class View(NamedTuple):
     box: Box
     cells: Floats  # [K_U and the others, wavenumber]: by rising k_x, then in pairs of rising +k_y and -k_y
-    starts: Integers  # of a `Series` of the waves
+    starts: Integers  # where each k_x begins among those
     variance: float  # of a pixel under the object, times `dilution`
     dilution: float  # above 1 if the spectrum counts the fill of thin masks as data
+    missing: float  # the share of a faint object that lies in masks or beyond the stamp
     beyond: float  # the filled box's chi-squared at the wavenumbers that are left out
     filled: Floats  # the stamp, as the spectrum has it
     equal: bool  # the weights in the box are
@@ -88,19 +89,20 @@ def make_view(
     patch = within(stamp, _patch_of(box))
     variance, loss, equal = _variance_under(stamp, source, patch)
     even, dilution = equal and stamp.filler.masked.size == 0 and area(patch) == 4 * box.half**2, 1.0
+    missing = 0.0
     if is_faint and not even:
         # Equal weights lose some precision. The zeros in wide masks and beyond the stamp also lose light.
         lost, thin = missing_shares(stamp, source.x, source.y, _WIDER * source.size)
         lost_wings, _ = missing_shares(stamp, source.x, source.y, _WINGS * source.size)
         even = (loss + thin + 10.0 * lost + 0.5 * lost_wings) * source.snr < 1.0
-        dilution += thin * even
+        dilution, missing = 1.0 + thin * even, lost + thin
 
     starts = _wave_starts(nodes, max(highest / step, _FEWEST_NODES))
-    cells, unit = empty_matrix(BACK_IMAG + 1, starts[-1] // 2), 1.0 / sum_of(psf.pixels)
+    cells, unit = empty_matrix(BACK_IMAG + 1, starts[-1]), 1.0 / sum_of(psf.pixels)
     # The rows are first filled with what they are made from.
     for column in range(nodes):
-        for j in range(starts[2 * column + 1] - starts[2 * column]):
-            row, i = nodes - 1 - j // 2 if j & 1 else nodes + j // 2, starts[2 * column] // 2 + j
+        for j in range(starts[column + 1] - starts[column]):
+            row, i = nodes - 1 - j // 2 if j & 1 else nodes + j // 2, starts[column] + j
             v, u, place = np.uint64(row), np.uint64(column), np.uint64(i)
             cells[K_U, place], cells[K_V, place] = column + 0.5, row - nodes + 0.5
             cells[DATA_REAL, place], cells[DATA_IMAG, place] = data[REAL, v, u], data[IMAG, v, u]
@@ -130,7 +132,21 @@ def make_view(
     beyond -= dot(cells[DATA_REAL], cells[DATA_REAL]) + dot(cells[DATA_IMAG], cells[DATA_IMAG])
     none = no_pixels()
     return View(
-        box, cells, starts, variance, dilution, beyond, filled, equal, even, none, True, cells, False, 0
+        box,
+        cells,
+        starts,
+        variance,
+        dilution,
+        missing,
+        beyond,
+        filled,
+        equal,
+        even,
+        none,
+        True,
+        cells,
+        False,
+        0,
     )
 
 
@@ -145,12 +161,12 @@ def with_pixels(view: View, stamp: Stamp, snr: float) -> View:
         pixels = weighted_pixels(stamp, patch, EVERYWHERE)
         good = pixels.starts[-1]
     if pixels.rows.size:
-        paired = _paired_waves(view.box.half, view.starts.size // 2)
+        paired = _paired_waves(view.box.half, view.starts.size - 1)
     even, single = (
         view.even or (hidden and pixels.starts[-1] == 0),
         snr < _SINGLE * (1.0 if hidden else 0.1),
     )
-    return View(*view[:8], even, pixels, hidden, paired, single, good)
+    return View(*view[:9], even, pixels, hidden, paired, single, good)
 
 
 @kernel
@@ -162,10 +178,10 @@ def _patch_of(box: Box) -> Patch:
 @kernel
 def _wave_starts(nodes: int, radius: float) -> Integers:
     """For the wavenumbers within `radius` steps."""
-    starts = np.zeros(2 * nodes + 1, np.int64)
-    for wave in range(2 * nodes):
-        pairs = math.ceil(math.sqrt(max(radius * radius - (wave // 2 + 0.5) ** 2, 0.0)) - 0.5)
-        starts[wave + 1] = starts[wave] + 2 * min(pairs, nodes)
+    starts = np.zeros(nodes + 1, np.int64)
+    for node in range(nodes):
+        pairs = math.ceil(math.sqrt(max(radius * radius - (node + 0.5) ** 2, 0.0)) - 0.5)
+        starts[node + 1] = starts[node] + 2 * min(pairs, nodes)
     return starts
 
 

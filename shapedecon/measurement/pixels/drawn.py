@@ -25,8 +25,10 @@ _ONE = np.uint64(1)  # numba tests a signed index for being negative
 class Series(NamedTuple):
     """Images as sums of terms. A term is a function of x times a function of y."""
 
-    amplitudes: Floats  # [term, image]; the width is a multiple of LANES
-    starts: Integers  # the terms starts[n]:starts[n + 1] have function n of x, and functions 0, 1, ... of y
+    # The functions of x come in groups, mostly of one, that go with the same functions of y.
+    amplitudes: Floats  # [term, function of the group and image]
+    starts: Integers  # the terms starts[n]:starts[n + 1] have group n, and the functions 0, 1, ... of y
+    images: int  # a multiple of LANES
 
 
 class Patch(NamedTuple):
@@ -148,7 +150,7 @@ def add_drawn(
     indexed [pixel, function]. The work is done in the precision of the series.
     """
     gram, series, along_x, along_y, pixels = borrowed((gram, series, along_x, along_y, pixels))
-    (width, functions), like, images = along_x.shape, series.amplitudes, series.amplitudes.shape[1]
+    (width, functions), like, images = along_x.shape, series.amplitudes, series.images
     columns, design = empty_as(like, width, functions), empty_as(like, _PIXELS + width, images)
     products, used = empty_as(like, images, images), 0
     copy_into(columns, along_x)
@@ -183,15 +185,15 @@ def add_drawn(
 @kernel
 def sum_along_y(series: Series, along_y: Floats, rows: Integers) -> Floats:
     """For each of those rows, the amplitudes of the functions of x: [row, function, image]."""
-    like, images, functions = series.amplitudes, series.amplitudes.shape[1], series.starts.size - 1
-    picked, lines = empty_as(like, rows.size, along_y.shape[1]), empty_as(like, rows.size, functions * images)
+    like, width, groups = series.amplitudes, series.amplitudes.shape[1], series.starts.size - 1
+    picked, lines = empty_as(like, rows.size, along_y.shape[1]), empty_as(like, rows.size, groups * width)
     for r in range(rows.size):
         for i in range(0, along_y.shape[1], LANES):
             store(picked, (r, i), load(along_y, (rows[r], i)))
-    for n in range(functions):
+    for n in range(groups):
         terms = series.amplitudes[series.starts[n] : series.starts[n + 1]]
-        multiply(lines[:, n * images : (n + 1) * images], picked, terms, False, 1.0, False)
-    return lines.reshape(rows.size, functions, images)
+        multiply(lines[:, n * width : (n + 1) * width], picked, terms, False, 1.0, False)
+    return lines.reshape(rows.size, groups * width // series.images, series.images)
 
 
 @kernel

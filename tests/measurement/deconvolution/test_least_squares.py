@@ -37,9 +37,12 @@ def weight_map(kind, shape, rng):
 
 @pytest.mark.parametrize("kind", WEIGHTINGS)
 @pytest.mark.parametrize("shape", [(48, 48), (19, 24)])
-def test_coefficients_errors_and_chi2_equal_a_dense_fit(kind, shape):
+@pytest.mark.parametrize(
+    ("depth", "sigmas"), [(1e8, 1e-4), (1e6, 1e-3)]
+)  # S/N 800, and 80 in single precision
+def test_coefficients_errors_and_chi2_equal_a_dense_fit(kind, shape, depth, sigmas):
     rng = np.random.default_rng(3)
-    weights = weight_map(kind, shape, rng) * 1e8
+    weights = weight_map(kind, shape, rng) * depth
     stamp = convolved_in_pixels(GALAXY, PSF, (shape[1] / 2 - 0.8, shape[0] / 2 + 0.3), shape)
     stamp += rng.normal(size=shape) / np.sqrt(np.maximum(weights, 1))
     row = deconvolve(stamp, PSF, order=4, weights=weights)[0]
@@ -48,7 +51,7 @@ def test_coefficients_errors_and_chi2_equal_a_dense_fit(kind, shape):
     )
     coeffs, chi2, _, _ = np.linalg.lstsq(design, (stamp * np.sqrt(weights)).ravel())
     errors = np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
-    assert row["COEFFS"] == pytest.approx(coeffs, abs=1e-4 * errors.min())
+    assert row["COEFFS"] == pytest.approx(coeffs, abs=sigmas * errors.min())
     assert row["COEFFS_ERR"] == pytest.approx(errors, rel=1e-5)
     assert row["CHI2"] == pytest.approx(chi2[0] / ((weights > 0).sum() - 15), rel=1e-5)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from shapedecon.measurement.pixels.inpainting import EVERYWHERE, fill, plan_fill
+from shapedecon.measurement.pixels.inpainting import EVERYWHERE, Disc, fill, plan_fill
 
 
 def smoothest(image, mask, power):
@@ -35,3 +35,15 @@ def test_the_work_grows_with_the_masks_and_not_with_the_image():
         return (filler.wide.factor.size + filler.thin.factor.size) / filler.wide.rows.size
 
     assert elements_a_pixel(600) < 1.2 * elements_a_pixel(100)
+
+
+def test_beyond_the_focus_only_thin_masks_are_filled():
+    near, far, column = np.zeros((3, 60, 60), bool)
+    near[12:18, 24:30] = far[45:51, 24:30] = column[:, 55] = True
+    images, masked = np.ones((2, 60, 60)), np.flatnonzero(near | far | column)
+    fill(plan_fill(masked, 60, 60, EVERYWHERE), images[0])
+    fill(filler := plan_fill(masked, 60, 60, Disc(20.0, 20.0, 20.0)), images[1])
+    assert images[1][~far] == pytest.approx(images[0][~far], abs=1e-9)
+    assert images[0][far].mean() > 0.3
+    assert not images[1][far].any()
+    assert filler.in_hole[far.flat[masked]].all()

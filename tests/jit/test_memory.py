@@ -1,0 +1,54 @@
+"""Blocks are reused only when nothing refers to them, and none is lost."""
+
+import tracemalloc
+
+import numpy as np
+
+from shapedecon.jit import kernel
+
+
+@kernel
+def filled(size, value):
+    return np.full(size, value)
+
+
+@kernel
+def keep_some(sizes):
+    """Every third array is kept, and only through a view."""
+    kept = [filled(1, 0.0)]
+    for number in range(1, sizes.size):
+        view = filled(sizes[number] + 1, float(number))[1:]
+        if number % 3 == 0:
+            kept.append(view)
+    return kept
+
+
+@kernel
+def outermost(sizes):
+    return keep_some(sizes)
+
+
+SIZES = np.geomspace(1, 400_000, 300).astype(np.int64)[np.random.default_rng(0).permutation(300)]
+
+
+def test_arrays_keep_their_values_while_others_come_and_go():
+    first = outermost(SIZES)
+    outermost(SIZES[::-1].copy())
+    assert [len(array) for array in first[1:]] == SIZES[3::3].tolist()
+    assert all((array == 3 * place).all() for place, array in enumerate(first))
+
+
+def test_memory_does_not_grow_from_call_to_call():
+    outermost(SIZES)
+    tracemalloc.start()
+    try:
+        kept = outermost(SIZES)
+        in_use = tracemalloc.get_traced_memory()[0]
+        del kept
+        for _ in range(20):
+            outermost(SIZES)
+        left = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert in_use > 8 * SIZES[3::3].sum() / 2
+    assert left < 4 << 20
