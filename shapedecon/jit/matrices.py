@@ -9,99 +9,41 @@ import math
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.np.arrayobj import populate_array
 
-from shapedecon.jit import emit, kernel, kernel_for
+from shapedecon.jit import kernel, kernel_for
 from shapedecon.jit.borrowing import borrowed
-from shapedecon.jit.emit import WIDE, compiled_as
-from shapedecon.jit.lanes import LANES, VECTOR, fma, load, spread, store, total
+from shapedecon.jit.emit import compiled_as
+from shapedecon.jit.lanes import LANES, fma, load, spread, store, total
+from shapedecon.jit.tiles import (
+    LINE_BYTES,
+    SHORT,
+    TALL,
+    VIEW,
+    narrow_tile,
+    tall_rest,
+    tall_tile,
+    turn_square,
+    view_of,
+    wide_rest,
+    wide_tile,
+)
 from shapedecon.records import Floats, Integers
-
-_TALL = 8 if WIDE else 6  # rows of a tile that is one vector wide; its sums must stay in the registers
-_SHORT = _TALL // 2  # and of one that is two wide
-_LINE_BYTES = 64  # of the cache, and of a whole vector
-
-
-def _view(number: Any) -> Any:
-    return types.Array(number, 2, "A", readonly=True)
 
 
 def _product_types(number: Any) -> tuple[Any, ...]:
     return (
         types.Array(number, 2, "A"),
-        _view(number),
-        _view(number),
+        view_of(number),
+        view_of(number),
         types.boolean,
         types.float64,
         types.boolean,
     )
 
 
-_VIEW, _MATRIX = _view(types.float64), types.Array(types.float64, 2, "A")
 _LINE = types.Array(types.float64, 1, "A", readonly=True)
-
-
-def _rows_from(builder: Any, view: Any, first: Any, count: int) -> list[Any]:
-    """The last row stands in for those beyond it."""
-    last = builder.sub(builder.extract_value(view.shape, 0), first.type(1))
-    return [
-        emit.call(builder, "smin.i64", first.type, builder.add(first, first.type(i)), last)
-        for i in range(count)
-    ]
-
-
-def _tile(height: int, width: int, vector_bytes: int) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (out, left, right, row, column, keep, factor), (matrix, view) = values, signature.args[:2]
-        count = 8 * vector_bytes // view.dtype.bitwidth
-        vector = ir.VectorType(context.get_value_type(view.dtype), count)
-        factor = emit.spread(builder, context.cast(builder, factor, types.float64, view.dtype), count)
-        rows = _rows_from(builder, context.make_array(matrix)(context, builder, out), row, height)
-        depth = builder.extract_value(context.make_array(view)(context, builder, right).shape, 0)
-        columns = [builder.add(column, column.type(count * j)) for j in range(width)]
-        sums = {(i, j): cgutils.alloca_once_value(builder, vector(None)) for i in rows for j in columns}
-        with cgutils.for_range(builder, depth) as loop:
-            lanes = {
-                j: emit.load(builder, vector, *emit.place(context, builder, view, right, [loop.index, j]))
-                for j in columns
-            }
-            for (i, j), cell in sums.items():
-                number = builder.load(emit.place(context, builder, view, left, [i, loop.index])[0])
-                terms = emit.spread(builder, number, count), lanes[j], builder.load(cell)
-                builder.store(emit.fma(builder, *terms), cell)
-        places = [emit.place(context, builder, matrix, out, list(index)) for index in sums]
-        with builder.if_else(keep) as (adding, replacing):
-            with adding:
-                # All are read before any is written, since rows may repeat.
-                old = [emit.load(builder, vector, *place) for place in places]
-                for place, cell, kept in zip(places, sums.values(), old, strict=True):
-                    emit.store(builder, *place, emit.fma(builder, builder.load(cell), factor, kept))
-            with replacing:
-                for place, cell in zip(places, sums.values(), strict=True):
-                    emit.store(builder, *place, builder.fmul(builder.load(cell), factor))
-        return context.get_dummy_value()
-
-    def plain(
-        out: Floats, left: Floats, right: Floats, row: int, column: int, keep: bool, factor: float
-    ) -> None:
-        rows = slice(row, min(row + height, len(out)))
-        columns = slice(column, column + width * vector_bytes // out.itemsize)
-        out[rows, columns] = factor * (left[rows, : len(right)] @ right[:, columns]) + (
-            out[rows, columns] if keep else 0.0
-        )
-
-    def define(_: Any, out: Any, left: Any, right: Any, row: Any, column: Any, keep: Any, factor: Any) -> Any:
-        return types.none(out, left, right, types.intp, types.intp, types.boolean, types.float64), lower
-
-    return compiled_as(define)(plain)
-
-
-_wide_tile, _tall_tile = _tile(_SHORT, 2, _LINE_BYTES), _tile(_TALL, 1, _LINE_BYTES)
-_narrow_tile = _tile(_TALL, 1, _LINE_BYTES // 2)
-_wide_rest, _tall_rest = _tile(2, 2, _LINE_BYTES), _tile(_SHORT, 1, _LINE_BYTES)  # for the last few rows
 
 
 @kernel_for(_product_types(types.float64), _product_types(types.float32))
@@ -114,25 +56,25 @@ def multiply(out: Floats, left: Floats, right: Floats, keep: bool, factor: float
     (height, width), size = out.shape, out.itemsize
     if width > 1 and len(right) and (right.strides[1] != size or out.strides[1] != size):
         raise ValueError("a right factor or a result has gaps within its rows")
-    lanes, column = _LINE_BYTES // size, 0
+    lanes, column = LINE_BYTES // size, 0
     while column < width:
         row = 0
         if 2 * (width - column) > 3 * lanes:
             column += lanes
             while row < (min(height, column) if upper else height):
                 if height - row > 2:
-                    _wide_tile(out, left, right, row, column - lanes, keep, factor)
+                    wide_tile(out, left, right, row, column - lanes, keep, factor)
                 else:
-                    _wide_rest(out, left, right, row, column - lanes, keep, factor)
-                row += _SHORT
+                    wide_rest(out, left, right, row, column - lanes, keep, factor)
+                row += SHORT
         while row < (min(height, column + lanes) if upper else height):
-            if height - row <= _SHORT:
-                _tall_rest(out, left, right, row, column, keep, factor)
+            if height - row <= SHORT:
+                tall_rest(out, left, right, row, column, keep, factor)
             elif 2 * (width - column) > lanes:
-                _tall_tile(out, left, right, row, column, keep, factor)
+                tall_tile(out, left, right, row, column, keep, factor)
             else:
-                _narrow_tile(out, left, right, row, column, keep, factor)
-            row += _TALL
+                narrow_tile(out, left, right, row, column, keep, factor)
+            row += TALL
         column += lanes
 
 
@@ -146,7 +88,7 @@ def _lower_empty(context: Any, builder: Any, signature: Any, values: Any) -> Any
     kind, shape = signature.return_type, values[-2:]
     size = shape[0].type(kind.dtype.bitwidth // 8)
     strides, array = [builder.mul(shape[1], size), size], context.make_array(kind)(context, builder)
-    owner = context.nrt.meminfo_alloc_aligned(builder, builder.mul(shape[0], strides[0]), _LINE_BYTES)
+    owner = context.nrt.meminfo_alloc_aligned(builder, builder.mul(shape[0], strides[0]), LINE_BYTES)
     data = builder.bitcast(context.nrt.meminfo_data(builder, owner), array.data.type)
     populate_array(array, data=data, shape=list(shape), strides=strides, itemsize=size, meminfo=owner)
     return array._getvalue()
@@ -176,46 +118,20 @@ def copy_into(target: Floats, matrix: Floats) -> None:
             store(target, (row, i), load(matrix, (row, i)))
 
 
-@kernel_for((_VIEW, _VIEW))
+@kernel_for((VIEW, VIEW))
 def product(left: Floats, right: Floats) -> Floats:
     out = empty_matrix(left.shape[0], right.shape[1])
     multiply(out, left, right, False, 1.0, False)
     return out
 
 
-def _lower_turn(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    out, matrix, row, column = values
-    rows = _rows_from(builder, context.make_array(_VIEW)(context, builder, matrix), row, LANES)
-    lanes = [
-        emit.load(builder, VECTOR, *emit.place(context, builder, _VIEW, matrix, [i, column])) for i in rows
-    ]
-    for step in (1, 2, 4):  # swap the corners of ever larger squares
-        lower = [LANES + (j ^ step) if j & step else j for j in range(LANES)]
-        upper = [j if j & step else LANES + (j ^ step) for j in range(LANES)]
-        lanes = [
-            emit.shuffle(builder, lanes[i], lanes[i ^ step], upper if i & step else lower)
-            for i in range(LANES)
-        ]
-    columns = _rows_from(builder, context.make_array(_MATRIX)(context, builder, out), column, LANES)
-    for j in reversed(range(LANES)):
-        emit.store(builder, *emit.place(context, builder, _MATRIX, out, [columns[j], row]), lanes[j])
-    return context.get_dummy_value()
-
-
-@compiled_as(
-    lambda _, out, matrix, row, column: (types.none(_MATRIX, _VIEW, types.intp, types.intp), _lower_turn)
-)
-def _turn_square(out: Floats, matrix: Floats, row: int, column: int) -> None:
-    out[column : column + LANES, row : row + LANES] = matrix[row : row + LANES, column : column + LANES].T
-
-
-@kernel_for((_VIEW,))
+@kernel_for((VIEW,))
 def transposed(matrix: Floats) -> Floats:
     height, width = matrix.shape
     out = empty_matrix(width, height)
     for column in range(0, width, LANES):
         for row in range(0, height, LANES):
-            _turn_square(out, matrix, row, column)
+            turn_square(out, matrix, row, column)
     return out
 
 
@@ -229,7 +145,7 @@ def dot(first: Floats, second: Floats) -> float:
     return total(even + odd)
 
 
-@kernel_for((_LINE, _VIEW))
+@kernel_for((_LINE, VIEW))
 def combine(amounts: Floats, rows: Floats) -> Floats:
     """The sum of the first rows, each times its amount."""
     out, count = np.zeros(rows.shape[1]), amounts.size
@@ -246,7 +162,7 @@ def combine(amounts: Floats, rows: Floats) -> Floats:
     return out
 
 
-@kernel_for((_VIEW, _LINE))
+@kernel_for((VIEW, _LINE))
 def overlaps(rows: Floats, vector: Floats) -> Floats:
     """Each row's `dot` with `vector`."""
     out = np.empty(rows.shape[0])

@@ -94,22 +94,28 @@ def _project(
         return vector, whole
     single = signal * (_USUALLY_MASKED if even or rough else 1.0) < _FAINT
     while True:
+        # Undetermined templates would sink a rough fit into the rounding errors, so all get a little weight.
+        ridge = _SINGLE_ERROR if single and rough else 0.0
         normal = whole.copy() if whole.size else np.zeros((images, images))
         for mode in range(count):
-            normal[mode, mode] += (even and whole.size == 0) + _SINGLE_ERROR * (single and rough)
+            normal[mode, mode] += (even and whole.size == 0) + ridge
         add_pixels(normal, -1.0 if even else 1.0, series, along_x, along_y, pixels, single)
-        projections, masked, weakest = vector.copy(), 0.0, 1.0
+        projections, masked = np.empty(count), 0.0
         for mode in range(count):
-            if even:
-                masked += (1.0 - normal[mode, mode]) * vector[mode] ** 2
-            else:
-                projections[mode] = normal[mode, images - 1]
+            projections[mode] = math.sqrt(1.0 + ridge) * (vector[mode] if even else normal[mode, images - 1])
+            masked += (1.0 - normal[mode, mode]) * vector[mode] ** 2 if even else 0.0
         factorise(normal, projections, _UNDETERMINED)
-        for mode in range(count):
-            weakest = min(weakest, normal[mode, mode] ** 2)
-        if rough or not single or (masked < _FAINT and weakest > _WELL_DETERMINED):
+        if rough or not single or (masked < _FAINT and _is_well_determined(normal, count)):
             return projections, normal
         single = False
+
+
+@kernel
+def _is_well_determined(factor: Floats, count: int) -> bool:
+    weakest = 1.0
+    for mode in range(count):
+        weakest = min(weakest, factor[mode, mode])
+    return weakest * weakest > _WELL_DETERMINED
 
 
 @kernel

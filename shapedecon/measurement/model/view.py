@@ -29,9 +29,9 @@ from shapedecon.records import Floats, Integers
 _FEWEST_NODES, _MOST_NODES = 4, 64  # along one axis
 _LOWEST_POWER = 0.01  # of the noise's variance
 _EVEN = 0.04  # weights that differ by less count as equal
-_SINGLE = 3000.0  # the S/N up to which hidden pixels are drawn in single precision; a tenth for all pixels
 _FAINT = 40.0  # below this S/N, so do those that differ little under the object
 _WIDER, _WINGS = 1.2, 3.0  # in the object's sizes: the Gaussians under which they are judged
+_SINGLE = 3000.0  # the S/N up to which hidden pixels are drawn in single precision; a tenth for all pixels
 
 # What a view holds for each wavenumber: its place on the sky; the modulus of the PSF's spectrum, and the
 # box's spectrum without the PSF's phase, both in units of the noise; and what turns those back into a wave.
@@ -88,8 +88,8 @@ def make_view(
         power = transform(correlation, float(middle), float(middle), scale, PIXEL_FRAME, nodes)
     patch = within(stamp, _patch_of(box))
     variance, loss, equal = _variance_under(stamp, source, patch)
-    even, dilution = equal and stamp.filler.masked.size == 0 and area(patch) == 4 * box.half**2, 1.0
-    missing = 0.0
+    even = equal and stamp.filler.masked.size == 0 and area(patch) == 4 * box.half**2
+    dilution, missing = 1.0, 0.0
     if is_faint and not even:
         # Equal weights lose some precision. The zeros in wide masks and beyond the stamp also lose light.
         lost, thin = missing_shares(stamp, source.x, source.y, _WIDER * source.size)
@@ -130,24 +130,8 @@ def make_view(
         store(cells, (BACK_IMAG, i), back * imaginary)
     beyond = _squares_in(filled, patch) / variance
     beyond -= dot(cells[DATA_REAL], cells[DATA_REAL]) + dot(cells[DATA_IMAG], cells[DATA_IMAG])
-    none = no_pixels()
-    return View(
-        box,
-        cells,
-        starts,
-        variance,
-        dilution,
-        missing,
-        beyond,
-        filled,
-        equal,
-        even,
-        none,
-        True,
-        cells,
-        False,
-        0,
-    )
+    later = no_pixels(), True, cells, False, 0
+    return View(box, cells, starts, variance, dilution, missing, beyond, filled, equal, even, *later)
 
 
 @kernel
@@ -162,10 +146,8 @@ def with_pixels(view: View, stamp: Stamp, snr: float) -> View:
         good = pixels.starts[-1]
     if pixels.rows.size:
         paired = _paired_waves(view.box.half, view.starts.size - 1)
-    even, single = (
-        view.even or (hidden and pixels.starts[-1] == 0),
-        snr < _SINGLE * (1.0 if hidden else 0.1),
-    )
+    even = view.even or (hidden and pixels.starts[-1] == 0)
+    single = snr < _SINGLE * (1.0 if hidden else 0.1)
     return View(*view[:9], even, pixels, hidden, paired, single, good)
 
 
