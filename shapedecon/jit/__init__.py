@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeVar, cast
 import numba
 
 from shapedecon.jit.cache import attach_cache
-from shapedecon.jit.inner import inner_dispatcher
+from shapedecon.jit.shortcuts import pipeline_options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -58,14 +58,22 @@ class _Kernel:
 
     @cached_property
     def _for_python(self) -> Any:
-        dispatcher = numba.njit(**_OPTIONS)(self._function)
+        dispatcher = numba.njit(**_OPTIONS, **pipeline_options(for_python=True))(self._function)
         attach_cache(dispatcher)
         dispatcher.compile = _rare_collections()(dispatcher.compile)
         return dispatcher
 
     @cached_property
     def _for_kernels(self) -> Any:
-        dispatcher = inner_dispatcher(self._function, _OPTIONS)
+        options = _OPTIONS | pipeline_options(for_python=False)
+        dispatcher = numba.njit(no_cpython_wrapper=True, **options)(self._function)
+        resolve = dispatcher.get_call_template
+
+        # numba would compile the function again for each constant that is passed to it.
+        def resolve_without_literals(arguments: Any, keywords: Any) -> Any:
+            return resolve(tuple(numba.types.unliteral(argument) for argument in arguments), keywords)
+
+        dispatcher.get_call_template = resolve_without_literals
         for signature in self._signatures:
             dispatcher.compile(signature)
         dispatcher.disable_compile(bool(self._signatures))

@@ -13,10 +13,10 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
-from shapedecon.jit.inner import without_compiler
+from shapedecon.jit.shortcuts import without_compiler
 
 _KERNEL_FILES = ("algebra/*.py", "measurement/**/*.py", "inputs/stamps/*.py")
-_USED_BY_KERNELS = ("jit/*.py", "flags.py", "hashing.py", "limits.py")
+_USED_BY_KERNELS = ("jit/**/*.py", "flags.py", "hashing.py", "limits.py")
 
 
 def attach_cache(dispatcher: Any) -> None:

@@ -13,7 +13,6 @@ from numba import types
 from numba.np.arrayobj import populate_array
 
 from shapedecon.jit import kernel, kernel_for
-from shapedecon.jit.borrowing import borrowed
 from shapedecon.jit.emit import compiled_as
 from shapedecon.jit.lanes import LANES, fma, load, spread, store, total
 from shapedecon.jit.tiles import (
@@ -52,7 +51,6 @@ def multiply(out: Floats, left: Floats, right: Floats, keep: bool, factor: float
 
     The three may also be of single precision, which takes half the time.
     """
-    out, left, right = borrowed((out, left, right))
     (height, width), size = out.shape, out.itemsize
     if width > 1 and len(right) and (right.strides[1] != size or out.strides[1] != size):
         raise ValueError("a right factor or a result has gaps within its rows")

@@ -6,7 +6,6 @@ import numpy as np
 
 from shapedecon.flags import CalFlag, ModelFlag, Warn
 from shapedecon.jit import kernel
-from shapedecon.jit.borrowing import borrowed
 from shapedecon.measurement.calibration.bands import measure_bands
 from shapedecon.measurement.calibration.blend import ROOT_PI, Sight
 from shapedecon.measurement.calibration.estimator import BandModes
@@ -83,7 +82,6 @@ def measure_batch(
     Without `fits` they are not even compiled. Combined exposures get only their calibrated shears and their
     fluxes here: the fits need a coadd.
     """
-    table, options, out = borrowed((table, options, out))
     loaded, combines, models, whitens = no_psfs(table), out.band_errors.shape[1] > 0, False, False
     if fits is not None:
         models = fits.priors.size > 0
@@ -128,12 +126,11 @@ def measure_batch(
                     bands = BandModes(out.bands.modes[index * sides : (index + 1) * sides], out.bands.ratio)
                     sparing = options.weighting.tuned
                     measure_bands(sights, u, v, sparing, out.peaks[index], bands, out.band_errors[index])
-        _describe_psf(table, epochs, shares, row)  # last, which keeps the epochs alive for their sights
+        _describe_psf(table, epochs, shares, row)
 
 
 @kernel
 def _fit(epoch: Epoch, source: Source, correlation: Floats, fits: Fits, index: int, out: Results) -> None:
-    epoch, fits = borrowed((epoch, fits))
     row: Any = out.rows[index]
     stamp, psf, frame = epoch.stamp, epoch.psf, epoch.at.frame
     if fits.priors.size:
@@ -153,7 +150,6 @@ def _fit(epoch: Epoch, source: Source, correlation: Floats, fits: Fits, index: i
 def _sights(
     table: EpochTable, epochs: list[Epoch], scale: float, options: Options, kept: list[_KeptWindow]
 ) -> list[Sight]:
-    """They borrow from `epochs`, which the caller must use again after it is done with them."""
     sights = []
     for epoch in epochs:
         record: Any = table.records[epoch.number]
@@ -166,7 +162,7 @@ def _sights(
             ROOT_PI * own_scale * epoch.stamp.noise * record.unit,
             mix(mix(options.seed, np.uint64(0)), record.key),
         )
-        stamp, psf = borrowed((epoch.stamp, epoch.psf.image))
+        stamp, psf = epoch.stamp, epoch.psf.image
         sights.append(Sight(stamp, psf, epoch.at, kept[record.input].window, unit, record.band, key))
     return sights
 

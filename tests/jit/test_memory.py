@@ -1,10 +1,14 @@
 """Blocks are reused only when nothing refers to them, and none is lost."""
 
 import tracemalloc
+from typing import NamedTuple
 
+import numba
 import numpy as np
+import pytest
 
 from shapedecon.jit import kernel
+from shapedecon.measurement.pixels.drawn import Series
 
 
 @kernel
@@ -52,3 +56,49 @@ def test_memory_does_not_grow_from_call_to_call():
         tracemalloc.stop()
     assert in_use > 8 * SIZES[3::3].sum() / 2
     assert left < 4 << 20
+
+
+@kernel
+def parts_of(series, own):
+    """Views of an argument, alone and in place of a new array; a copy; and a tuple of both."""
+    amplitudes, starts, images = series
+    chosen = amplitudes.T[0, 1:]
+    if own:
+        chosen = np.full((2, 2), -1.0)[:, 0]
+    return chosen, amplitudes[starts], Series(amplitudes[1:], starts.copy(), images)
+
+
+@kernel
+def outlive_their_whole(own):
+    parts = parts_of(Series(np.full((100, 100), 7.0), np.arange(2), 3), own)
+    for _ in range(3):
+        filled(100 * 100, 0.0)  # takes the whole's block, if that was let go
+    return parts
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_parts_of_an_argument_keep_it_alive_and_no_longer(own):
+    view, copy, series = outlive_their_whole(own)
+    assert view.tolist() == ([-1.0] * 2 if own else [7.0] * 99)
+    assert (copy == 7.0).all() and (series.amplitudes == 7.0).all()
+    assert (series.starts.tolist(), series.images) == ([0, 1], 3)
+    tracemalloc.start()
+    try:
+        for _ in range(3000):
+            outlive_their_whole(own)
+        left = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert left < 1 << 19
+
+
+class Pair(NamedTuple):
+    first: float
+    second: float
+
+
+@pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
+def test_a_programs_own_tuples_are_passed_as_numba_passes_them():
+    filled(1, 0.0)
+    model = numba.core.datamodel.default_manager[numba.typeof(Pair(1.0, 2.0))]
+    assert len(model.get_argument_type()) == 2

@@ -14,7 +14,6 @@ from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.operators import SHEAR_1, SHIFT_X, SHIFT_Y, variations
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
-from shapedecon.jit.borrowing import borrowed
 from shapedecon.jit.matrices import combine, dot
 from shapedecon.measurement.calibration.peak import FLUX, XX, YY, X, Y, curvature_of, size_of, solve
 from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, RESPONSIVE_EXTRA
@@ -61,7 +60,6 @@ def add_estimates(
 
     `coefficients` are indexed [half, level, term], and `term_sums` [owner, term, VALUE or BY_G1 or BY_G2].
     """
-    peaks, bands, sides, term_sums = borrowed(peaks), borrowed(bands), borrowed(sides), borrowed(term_sums)
     for index in range(len(peaks)):
         peak: Any = peaks[index]
         if peak.unit == 0.0:

@@ -11,7 +11,6 @@ from shapedecon.algebra.linalg import invert_upper, orthonormalise, rank
 from shapedecon.algebra.moments import moment_matrix, named
 from shapedecon.flags import Flag, Warn
 from shapedecon.jit import kernel
-from shapedecon.jit.borrowing import borrowed
 from shapedecon.jit.matrices import dot, overlaps, product
 from shapedecon.measurement.deconvolution.convolver import Convolver
 from shapedecon.measurement.deconvolution.decomposition import decompose
@@ -56,7 +55,6 @@ def deconvolve(
     row: Any,
 ) -> tuple[Floats, Floats]:
     """Fill `row`, and return the coefficients and their errors, which are empty if there are none."""
-    stamp, convolver = borrowed((stamp, convolver))
     ny, nx = stamp.data.shape
     beta, n_g = convolver.beta, convolver.psf.shape[0] - 1
     widest = math.sqrt(max((0.25 * max(nx, ny)) ** 2 - beta * beta, beta * beta))

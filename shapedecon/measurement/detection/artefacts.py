@@ -7,7 +7,6 @@ import numpy as np
 
 from shapedecon.flags import CalFlag
 from shapedecon.jit import kernel
-from shapedecon.jit.borrowing import borrowed
 from shapedecon.measurement.calibration.peak import FLUX, curvature_of
 from shapedecon.records import Floats, Table
 
@@ -38,7 +37,6 @@ class Run(NamedTuple):
 @kernel
 def flag_artefacts(objects: Table, flux: Floats, scale: float, farthest: float) -> None:
     """Add to the objects' flags. `flux` is the window's, on the pixels; no radius exceeds `farthest`."""
-    objects, flux = borrowed(objects), borrowed(flux)
     for index in range(len(objects)):
         record: Any = objects[index]
         snr = record.modes[FLUX]

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shapedecon.jit import kernel
-from shapedecon.jit.borrowing import borrowed
 from shapedecon.measurement.calibration.blend import ROOT_PI
 from shapedecon.measurement.calibration.peak import FLUX, YY, size_of
 from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, RESPONSIVE_EXTRA, set_modes
@@ -62,7 +61,6 @@ def add_pass(
 
     `peaks` get their owners and modes. Those outside the gate lose their share.
     """
-    objects, fields, probe = borrowed(objects), borrowed(fields), borrowed(probe)
     gate, earlier = weighting.gate, count
     for index in range(len(places)):
         x, y = places[index, 0], places[index, 1]

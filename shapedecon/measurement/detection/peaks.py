@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from shapedecon.jit import kernel
-from shapedecon.jit.borrowing import borrowed
 from shapedecon.measurement.calibration.peak import Curvature, solve, step_to_peak
 from shapedecon.measurement.detection.probe import Probe, modes_at
 from shapedecon.measurement.frame import to_pixels
@@ -21,7 +20,6 @@ _SAME_PEAK = 0.05  # pixels
 @kernel
 def find_peaks(field: Floats, flux: Floats, noise: Floats, lowest_snr: float, probe: Probe) -> Floats:
     """The (x, y) of peaks that reach about `lowest_snr`, off the rim. `flux` is the field's, by pixel."""
-    field, flux, probe = borrowed(field), borrowed(flux), borrowed(probe)
     (ny, nx), rim = flux.shape, probe.reach + math.ceil(_FARTHEST)
     peaks, count = np.empty((ny * nx // _PIXELS_A_PEAK, 2)), 0
     for row in range(rim, ny - rim):

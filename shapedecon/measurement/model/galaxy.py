@@ -7,7 +7,6 @@ import numpy as np
 
 from shapedecon.flags import ModelFlag
 from shapedecon.jit import kernel
-from shapedecon.jit.borrowing import borrowed
 from shapedecon.jit.matrices import dot, overlaps
 from shapedecon.measurement.frame import Frame, to_pixels
 from shapedecon.measurement.model.detail import detail_basis, error_of, fit_detail
@@ -55,7 +54,6 @@ def fit_model(
     row: Any,
 ) -> None:
     """`prior` is one of `prior_records`."""
-    stamp, psf, tables = borrowed((stamp, psf, tables))
     row.MODEL_STAMP[0], row.MODEL_STAMP[1] = stamp.data.shape
     psf_xx, _, psf_yy = psf.moments
     from_sky, psf_size = _sky_to_pixels(frame), math.sqrt(0.5 * (psf_xx + psf_yy))

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from shapedecon.jit import kernel
-from shapedecon.jit.borrowing import borrowed
 from shapedecon.jit.lanes import LANES, fma, load, spread, store
 from shapedecon.jit.matrices import copy_into, empty_as, multiply
 from shapedecon.measurement.pixels.inpainting import Disc
@@ -149,7 +148,6 @@ def add_drawn(
     The pixels' values are added to the last image. `along_x` and `along_y` hold the functions on the patch,
     indexed [pixel, function]. The work is done in the precision of the series.
     """
-    gram, series, along_x, along_y, pixels = borrowed((gram, series, along_x, along_y, pixels))
     (width, functions), like, images = along_x.shape, series.amplitudes, series.images
     columns, design = empty_as(like, width, functions), empty_as(like, _PIXELS + width, images)
     products, used = empty_as(like, images, images), 0
