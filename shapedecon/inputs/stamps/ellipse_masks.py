@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from shapedecon.jit import kernel
+from shapedecon.jit.lanes import LANES, STEPS, Lanes, load, spread, store, where_above
 from shapedecon.records import Floats, Table
 
 
@@ -20,10 +21,13 @@ def mask_ellipses(values: Floats, stamps: Table, objects: Table, neighbours: Tab
                 continue
             bottom, top = _span(other.y, other.reach, stamp.bottom, stamp.side)
             for y in range(bottom, top):
-                line = values[stamp.offset + (y - stamp.bottom) * stamp.side + left - stamp.left :]
-                for i in range(right - left):
-                    limit = min(_squared_radii(own, left + i, y), radii * radii)
-                    line[i] = math.nan if _squared_radii(other, left + i, y) < limit else line[i]
+                start = stamp.offset + (y - stamp.bottom) * stamp.side - stamp.left
+                line = values[start + left : start + right]
+                for i in range(0, line.size, LANES):
+                    x = load(STEPS, 0) + float(left + i)
+                    theirs = _squared_radii(other, x, y)
+                    marks = where_above(_squared_radii(own, x, y), theirs, spread(math.nan))
+                    store(line, i, load(line, i) + where_above(spread(radii * radii), theirs, marks))
 
 
 @kernel
@@ -33,7 +37,8 @@ def _span(centre: float, reach: float, first: int, count: int) -> tuple[int, int
 
 
 @kernel
-def _squared_radii(ellipse: Any, x: int, y: int) -> float:
+def _squared_radii(ellipse: Any, x: Lanes, y: int) -> Lanes:
     dx, dy = x - ellipse.x, y - ellipse.y
     along, across = ellipse.cos * dx + ellipse.sin * dy, ellipse.cos * dy - ellipse.sin * dx
-    return (along * (1.0 / ellipse.major)) ** 2 + (across * (1.0 / ellipse.minor)) ** 2
+    along, across = along * (1.0 / ellipse.major), across * (1.0 / ellipse.minor)
+    return along * along + across * across

@@ -32,9 +32,8 @@ def filtered_modes(spectrum: Floats, factor: Floats, scale: float) -> Floats:
 
     A real `factor` need not have an imaginary part.
     """
-    parts = empty_matrix(
-        2 * NODES, 2 * NODES
-    )  # [what is even in v, then i times what is odd; REAL, then IMAG]
+    # [what is even in v, then i times what is odd; REAL, then IMAG]
+    parts = empty_matrix(2 * NODES, 2 * NODES)
     for v in range(NODES):
         for u in range(0, NODES, LANES):
             up_real, up_imag = _product_at(spectrum, factor, NODES + v, u)

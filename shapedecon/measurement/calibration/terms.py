@@ -73,7 +73,8 @@ def level_of(order: int) -> int:
 def shape_terms(modes: Floats, order: int, damping: float) -> Complexes:
     """[term, VALUE or BY_G1 or BY_G2], from packed modes that are indexed [the same, mode].
 
-    The first term is the quadrupole over the flux plus `damping`, which is all that fixed weights use.
+    The first term is the quadrupole over the flux plus `damping`, which is all that fixed weights use. A
+    fourth column, of zeros, fills the lanes.
     """
     polar = matrix_product(modes, _TO_POLAR_PARTS[: modes_up_to(order)]).view(np.complex128)
     flux = _mode(polar, _P00)

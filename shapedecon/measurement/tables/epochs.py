@@ -7,6 +7,7 @@ import numpy as np
 
 from shapedecon.flags import Flag
 from shapedecon.jit import kernel
+from shapedecon.measurement.calibration.mask_bias import FAR
 from shapedecon.measurement.frame import Frame, frame_of, to_pixels
 from shapedecon.measurement.pixels.inpainting import EVERYWHERE, Disc
 from shapedecon.measurement.pixels.stamp import Stamp, missing_shares, prepare_stamp
@@ -16,7 +17,7 @@ from shapedecon.records import Floats, Integers, Table
 _NO_DATA, _NO_PSF, _BAD_JACOBIAN = int(Flag.NO_DATA), int(Flag.NO_PSF), int(Flag.BAD_JACOBIAN)
 _MOST_HIDDEN, _FILLED_COUNTS = 0.05, 0.2  # of a window; a pixel that can be interpolated is hardly hidden
 # Wide masks are filled as far as a window sees them, and a large galaxy reaches.
-_FILLED_SCALES, _FILLED_SIDES = 5.8, 0.35
+_FILLED_SCALES, _FILLED_SIDES = FAR + 0.3, 0.35
 
 EPOCH = np.dtype(
     (
