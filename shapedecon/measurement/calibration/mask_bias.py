@@ -17,7 +17,7 @@ from shapedecon.measurement.calibration.terms import HIGHEST_ORDER, ORDERS, QUAD
 from shapedecon.measurement.calibration.window import Window
 from shapedecon.measurement.fourier import NODES, transform
 from shapedecon.measurement.frame import Frame
-from shapedecon.measurement.pixels.inpainting import Filler, fill
+from shapedecon.measurement.pixels.inpainting import Filler, fill, row_and_column
 from shapedecon.measurement.tables.psf_table import PsfImage
 from shapedecon.records import Floats, Integers
 
@@ -81,10 +81,10 @@ def _highest_below(squares: Floats, limit: float, order: int) -> int:
 
 @kernel
 def _count_within(pixels: Integers, nx: int, x: float, y: float, radius: float) -> int:
-    count, unit = 0, 1.0 / nx
+    count = 0
     for pixel in pixels:
-        row = np.floor((pixel + 0.5) * unit)  # quicker than dividing
-        count += (pixel - row * nx - x) ** 2 + (row - y) ** 2 < radius * radius
+        row, column = row_and_column(pixel, nx)
+        count += (column - x) ** 2 + (row - y) ** 2 < radius * radius
     return count
 
 

@@ -20,7 +20,7 @@ from shapedecon.measurement.pixels.drawn import (
     weighted_pixels,
     within,
 )
-from shapedecon.measurement.pixels.inpainting import EVERYWHERE
+from shapedecon.measurement.pixels.inpainting import EVERYWHERE, row_and_column
 from shapedecon.measurement.pixels.locate import Source
 from shapedecon.measurement.pixels.stamp import CORRELATED, FEW_MASKED, Stamp, missing_shares
 from shapedecon.measurement.tables.psf_table import PsfImage
@@ -209,7 +209,7 @@ def _plainly_filled(stamp: Stamp) -> Floats:
         if stamp.filler.in_hole[number]:
             data.flat[pixel] = 0.0
             continue
-        y, x, sums, count = pixel // nx, pixel % nx, 0.0, 0
+        (y, x), sums, count = row_and_column(pixel, nx), 0.0, 0
         for row in range(max(y - 1, 0), min(y + 2, ny)):
             for column in range(max(x - 1, 0), min(x + 2, nx)):
                 weight = (stamp.root_weight[row, column] > 0.0) * (8 if row == y or column == x else 1)

@@ -81,11 +81,9 @@ def plan_fill(masked: Integers, ny: int, nx: int, focus: Disc) -> Filler:
         return Filler(masked, in_hole, nothing, nothing)
     counts, is_pulled = _masked_counts(masked, ny, nx), np.zeros(ny * nx, np.bool_)
     near_data, in_thin = np.empty(masked.size, np.int64), np.empty(masked.size, np.int64)
-    near_count = thin_count = y = 0
+    near_count = thin_count = 0
     for i, pixel in enumerate(masked):
-        while pixel >= (y + 1) * nx:
-            y += 1
-        x = pixel - y * nx
+        y, x = row_and_column(pixel, nx)
         is_thin, share = _masked_share(counts, y, x, 2) <= _THIN_SHARE, 1.0
         if is_thin or (x - focus.x) ** 2 + (y - focus.y) ** 2 < focus.radius**2:
             share = _masked_share(counts, y, x, _WIDE_POWER)
@@ -110,6 +108,13 @@ def fill(filler: Filler, image: Floats) -> None:
         flat[pixel] = 0.0
     _solve(filler.wide, image)
     _solve(filler.thin, image)
+
+
+@kernel
+def row_and_column(pixel: int, nx: int) -> tuple[int, int]:
+    """Of a flat index. In a loop this is far quicker than `divmod`."""
+    row = int((pixel + 0.5) * (1.0 / nx))
+    return row, pixel - row * nx
 
 
 @kernel
@@ -232,8 +237,7 @@ def _solve(system: System, image: Floats) -> None:
     for row in rows:
         flat[row.pixel] = 0.0
     for i, row in enumerate(rows):
-        y = int((row.pixel + 0.5) / nx)
-        x, sums = row.pixel - y * nx, spread(0.0)
+        (y, x), sums = row_and_column(row.pixel, nx), spread(0.0)
         for column in range(max(x - power, 0), x + power + 1, LANES):
             for line in range(max(y - power, 0), min(y + power + 1, ny)):
                 taps = load(_STENCILS, (power, _MIDDLE + line - y, _MIDDLE + column - x))

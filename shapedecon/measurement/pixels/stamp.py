@@ -11,7 +11,7 @@ from shapedecon.jit import kernel
 from shapedecon.jit.lanes import LANES, load, sqrt, store
 from shapedecon.jit.matrices import dot, sum_of
 from shapedecon.measurement.pixels.bad_pixels import masked_pixels
-from shapedecon.measurement.pixels.inpainting import EVERYWHERE, Disc, Filler, fill, plan_fill
+from shapedecon.measurement.pixels.inpainting import EVERYWHERE, Disc, Filler, fill, plan_fill, row_and_column
 from shapedecon.measurement.pixels.noise_estimate import estimate_noise
 from shapedecon.measurement.pixels.variance import follows_pixels, split_variance, variance_from_neighbours
 from shapedecon.measurement.pixels.whitening import whiten, whitening_taps
@@ -144,11 +144,10 @@ def missing_shares(stamp: Stamp, x: float, y: float, width: float) -> tuple[floa
     """Of a Gaussian at (x, y): the share in wide masks or beyond the stamp, and that in thin masks."""
     ny, nx = stamp.data.shape
     along_x, along_y = pixel_basis(0, nx, x, width), pixel_basis(0, ny, y, width)
-    unit, masked, lost, row = 0.5 / (math.sqrt(math.pi) * width), 0.0, 0.0, 0
+    unit, masked, lost = 0.5 / (math.sqrt(math.pi) * width), 0.0, 0.0
     for number, pixel in enumerate(stamp.filler.masked):
-        while pixel >= (row + 1) * nx:
-            row += 1
-        share = unit * along_x[0, np.uint64(pixel - row * nx)] * along_y[0, np.uint64(row)]
+        row, column = row_and_column(pixel, nx)
+        share = unit * along_x[0, np.uint64(column)] * along_y[0, np.uint64(row)]
         masked, lost = masked + share, lost + share * stamp.filler.in_hole[number]
     return lost + max(1.0 - unit * sum_of(along_x) * sum_of(along_y), 0.0), masked - lost
 
