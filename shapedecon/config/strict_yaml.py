@@ -1,6 +1,7 @@
 """YAML without its traps: 1e-3 is a number, 010 is ten, a key stands once, and aliases cannot explode."""
 
 import re
+from functools import lru_cache
 from os import PathLike
 from typing import Any
 
@@ -22,21 +23,30 @@ _WORDS = {
 
 
 class _Composer(yaml.BaseLoader):
-    """Builds plain values from the node tree, counting them with every alias expanded."""
-
-    def __init__(self, text: str, source: str | PathLike[str]) -> None:
-        super().__init__(text)
-        self.source, self.nodes, self.values = source, 0, 0
+    nodes = 0
 
     def check_printable(self, data: str) -> None:
-        # Bytes of an unknown code page may stand in comments; `value` refuses them elsewhere.
+        # Bytes of an unknown code page may stand in comments; `_Builder` refuses them elsewhere.
         super().check_printable(re.sub("[\udc80-\udcff]", "?", data))
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         self.nodes += 1
         if self.nodes > MAX_VALUES:
-            raise _too_large(self.source)
+            raise RecursionError  # too large, like a nest that is too deep
         return super().compose_node(parent, index)
+
+
+@lru_cache(4)
+def _tree_of(text: str) -> yaml.Node | None:
+    """Parsing is slow, and the catalogues of a survey all hold the same plan."""
+    return _Composer(text).get_single_node()
+
+
+class _Builder:
+    """Builds plain values from the node tree, counting them with every alias expanded."""
+
+    def __init__(self, source: str | PathLike[str]) -> None:
+        self.source, self.values = source, 0
 
     def value(self, node: yaml.Node, depth: int = 0) -> Any:
         self.values += 1
@@ -64,9 +74,8 @@ class _Composer(yaml.BaseLoader):
 def parse_yaml(text: str, source: str | PathLike[str]) -> Any:
     """One YAML document as dictionaries, lists, text, numbers, booleans and None."""
     try:
-        composer = _Composer(text, source)
-        node = composer.get_single_node()
-        return None if node is None else composer.value(node)
+        node = _tree_of(text)
+        return None if node is None else _Builder(source).value(node)
     except RecursionError:
         raise _too_large(source) from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:

@@ -7,6 +7,7 @@ ignores write errors when it closes a file, so a full disk can go unnoticed.
 import re
 import string
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, BinaryIO
 from urllib.parse import quote, unquote
 
@@ -69,7 +70,7 @@ def write_table(
     """One table from `blocks` of rows. `columns` describes the fields of `dtype`, in the same order."""
     stored = dtype.newbyteorder(">")
     logical = [field for field in dtype.names or () if dtype[field].kind == "b"]
-    header = _table_header(name, dtype, columns)
+    header = _table_header(name, dtype, tuple(columns)).copy()
     header.extend(cards)
     header_at = file.tell()
     file.write(_with_checksums(header, 0))
@@ -91,7 +92,8 @@ def write_table(
     file.seek(end)
 
 
-def _table_header(name: str, dtype: np.dtype[Any], columns: Sequence[Column]) -> Any:
+@lru_cache(64)
+def _table_header(name: str, dtype: np.dtype[Any], columns: tuple[Column, ...]) -> Any:
     from astropy.io import fits
 
     hdu = fits.BinTableHDU()  # given data at once, it would take a tenth of a second to import astropy.table

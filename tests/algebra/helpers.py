@@ -21,6 +21,7 @@ def evaluate(model, x, y):
     return sum(
         value * hermite_function(n1, x, model.scale) * hermite_function(n2, y, model.scale)
         for value, (n1, n2) in zip(model.coeffs, modes(model.order), strict=True)
+        if value
     )
 
 

@@ -23,7 +23,7 @@ def test_convolution_equals_the_integral(seed):
     rng = np.random.default_rng(seed)
     galaxy = lopsided(rng, int(rng.integers(1, 7)), rng.uniform(1.5, 3), 0.3)
     psf = lopsided(rng, int(rng.integers(1, 9)), rng.uniform(1.5, 3), 0.3)
-    x, y = np.meshgrid(*[np.linspace(-32, 32, 257)] * 2)
+    x, y = np.meshgrid(*[np.linspace(-32, 32, 257)] * 2, sparse=True)
     integral = fftconvolve(evaluate(galaxy, x, y), evaluate(psf, x, y), mode="same") * 0.25**2
     assert np.abs(galaxy.convolve(psf).evaluate(x, y) - integral).max() < 1e-10 * integral.max()
 

@@ -20,8 +20,8 @@ def settings(**keys):
 
 def convolved_in_pixels(galaxy, psf, centre, shape=(48, 48)):
     """The convolution as a sum over a grid twice as fine as the pixels, reaching beyond the stamp."""
-    y, x = np.mgrid[-16 : shape[0] + 16 : 0.5, -16 : shape[1] + 16 : 0.5]
-    kernel = evaluate(psf, *np.meshgrid(*[np.arange(-16, 16.1, 0.5)] * 2))
+    y, x = np.ogrid[-16 : shape[0] + 16 : 0.5, -16 : shape[1] + 16 : 0.5]
+    kernel = evaluate(psf, *np.meshgrid(*[np.arange(-16, 16.1, 0.5)] * 2, sparse=True))
     return fftconvolve(evaluate(galaxy, x - centre[0], y - centre[1]), kernel, "same")[32:-32:2, 32:-32:2] / 4
 
 
