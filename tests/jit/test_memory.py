@@ -1,9 +1,7 @@
 """Blocks are reused only when nothing refers to them, and none is lost."""
 
 import tracemalloc
-from typing import NamedTuple
 
-import numba
 import numpy as np
 import pytest
 
@@ -90,15 +88,3 @@ def test_parts_of_an_argument_keep_it_alive_and_no_longer(own):
     finally:
         tracemalloc.stop()
     assert left < 1 << 19
-
-
-class Pair(NamedTuple):
-    first: float
-    second: float
-
-
-@pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
-def test_a_programs_own_tuples_are_passed_as_numba_passes_them():
-    filled(1, 0.0)
-    model = numba.core.datamodel.default_manager[numba.typeof(Pair(1.0, 2.0))]
-    assert len(model.get_argument_type()) == 2

@@ -1,0 +1,39 @@
+"""The shortcuts through numba's internals change no result, and nothing depends on them."""
+
+import os
+import subprocess
+import sys
+from typing import NamedTuple
+
+import numba
+import pytest
+
+from shapedecon.algebra.basis import pixel_basis
+
+pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
+
+WITHOUT_SHORTCUTS = """
+import sys
+import shapedecon.jit.shortcuts
+shapedecon.jit.shortcuts.TAKES_SHORTCUTS = False
+from shapedecon.algebra.basis import pixel_basis
+print(pixel_basis(4, 20, 9.3, 2.5).tobytes().hex())
+print(*(name for name in sys.modules if name.startswith("shapedecon.jit.shortcuts.")))
+"""
+
+
+def test_another_version_of_numba_gives_the_same_bits_without_them(tmp_path):
+    environment = os.environ | {"SHAPEDECON_CACHE_DIR": str(tmp_path)}
+    printed = subprocess.check_output([sys.executable, "-c", WITHOUT_SHORTCUTS], env=environment, text=True)
+    assert printed.splitlines() == [pixel_basis(4, 20, 9.3, 2.5).tobytes().hex(), ""]
+
+
+class Pair(NamedTuple):
+    first: float
+    second: float
+
+
+def test_a_programs_own_tuples_are_passed_as_numba_passes_them():
+    pixel_basis(4, 20, 9.3, 2.5)
+    model = numba.core.datamodel.default_manager[numba.typeof(Pair(1.0, 2.0))]
+    assert len(model.get_argument_type()) == 2
