@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+import scipy  # loads a submodule on first use, so other runs do not wait for it
 from numpy.typing import NDArray
 
 from shapedecon.config.noise import NoiseConfig
@@ -14,7 +15,9 @@ from shapedecon.records import Floats, StampBatch
 _LAG = MAX_CORRELATION_LAG
 _MEASURED_LAG = 5
 _LOWEST_POWER = 0.01  # of the variance: whitening must not blow up frequencies where the noise seems absent
-_FEWEST_BLANK_PIXELS, _ENOUGH_BLANK_PIXELS = 2_000, 1_000_000
+_FEWEST_BLANK_PIXELS = 2_000
+# The function's own noise is the same for all galaxies. From a million pixels it gives them c = 3e-4.
+SKY_PIXELS = 48_000_000
 _BOX, _SOURCE_SIGMAS, _SOURCE_MARGIN = 5, 4.0, 4
 
 
@@ -30,10 +33,11 @@ def from_blank_sky(batches: Iterable[StampBatch], keys: NoiseConfig) -> Floats:
     products, pairs = np.zeros((2, 2 * _MEASURED_LAG + 1, 2 * _MEASURED_LAG + 1))
     for stamps in batches:
         for index in range(len(stamps)):
-            if pairs.max() < _ENOUGH_BLANK_PIXELS:
-                values, blank = _blank_pixels(stamps, index, keys)
-                products += _autocorrelation(values * blank)
-                pairs += _autocorrelation(blank.astype(float))
+            values, blank = _blank_pixels(stamps, index, keys)
+            products += _autocorrelation(values * blank)
+            pairs += _autocorrelation(blank.astype(float))
+        if pairs.max() > SKY_PIXELS:
+            break
     if pairs.min() < _FEWEST_BLANK_PIXELS or not products.max() > 0:
         raise ConfigError(
             "noise.correlation",
@@ -45,8 +49,6 @@ def from_blank_sky(batches: Iterable[StampBatch], keys: NoiseConfig) -> Floats:
 
 def _blank_pixels(stamps: StampBatch, index: int, keys: NoiseConfig) -> tuple[Floats, NDArray[np.bool_]]:
     """Pixels over their stated rms, and which of them are sky."""
-    from scipy import ndimage
-
     stamp = stamp_of(stamps, index, keys)
     if stamp.good == 0:
         return np.zeros((1, 1)), np.zeros((1, 1), bool)
@@ -54,20 +56,21 @@ def _blank_pixels(stamps: StampBatch, index: int, keys: NoiseConfig) -> tuple[Fl
         stamp.white,
         stamp.root_weight > 0 if stamp.root_weight.size else np.ones(stamp.data.shape, bool),
     )
-    smooth = ndimage.uniform_filter(values, _BOX, mode="constant")
+    smooth = scipy.ndimage.uniform_filter(values, _BOX, mode="constant")
     # Sources raise only the upper half of the distribution, and a high threshold spares the noise peaks.
     lower, median = np.quantile(smooth[good], [0.1587, 0.5])
-    sources = ndimage.maximum_filter(
+    sources = scipy.ndimage.maximum_filter(
         smooth > median + _SOURCE_SIGMAS * (median - lower), 2 * _SOURCE_MARGIN + 1
     )
     return values, good & ~sources
 
 
 def _autocorrelation(image: Floats) -> Floats:
-    shape = [side + 2 * _MEASURED_LAG for side in image.shape]
-    periodic = np.fft.irfft2(np.abs(np.fft.rfft2(image, shape)) ** 2, shape)
+    shape = [scipy.fft.next_fast_len(side + 2 * _MEASURED_LAG, real=True) for side in image.shape]
+    spectrum = scipy.fft.rfft2(image, shape)
+    periodic = scipy.fft.irfft2(spectrum * spectrum.conj(), shape)
     lags = np.arange(-_MEASURED_LAG, _MEASURED_LAG + 1)
-    return periodic[np.ix_(lags, lags)]
+    return np.asarray(periodic[lags[:, None], lags])
 
 
 def _made_positive(correlation: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """Choosing the setup from a sample of stamps and PSFs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -25,10 +25,14 @@ def choose_setup(
     config: Config,
     correlation: Floats | None = None,
     *,
+    sky: Iterable[StampBatch] | None = None,
     psf_from_stars: bool = False,
     models_psf: bool = True,
 ) -> Setup:
-    """`correlation` is the image that `noise.correlation` names, if it names one."""
+    """`correlation` is the image that `noise.correlation` names, if it names one.
+
+    Otherwise it may be measured: on `sky`, or without that on the samples.
+    """
     psfs = sample_psfs([batch for _, batch in samples])
     if not psfs and any(len(stamps) for stamps, _ in samples):
         raise InputError(
@@ -42,7 +46,7 @@ def choose_setup(
     if correlation is not None:
         covariance = noise_correlation.from_image(correlation)
     elif config.noise.correlation == "measure":
-        covariance = noise_correlation.from_blank_sky((stamps for stamps, _ in samples), config.noise)
+        covariance = noise_correlation.from_blank_sky(sky or (stamps for stamps, _ in samples), config.noise)
 
     sides = np.concatenate([[], *(stamps.pixels.shapes.min(axis=1) for stamps, _ in samples)])
     sigma, window_warnings = choose_window(

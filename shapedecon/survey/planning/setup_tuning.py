@@ -1,6 +1,6 @@
 """Choosing what all bins share: the noise correlation, the PSF's model and the window."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -26,20 +26,25 @@ GIVE_ZERO_POINTS = "Give every input one, with zero_point=VALUE in a --list."
 
 def tune_setup(
     chosen: Table,
+    for_sky: Table,
     read: Read,
     exposures: Sequence[ExposureFacts],
     looks_resampled: Mapping[int, bool],
-    choose: Callable[[Floats | None, Batches, Config], Setup],
+    choose: Callable[[Floats | None, Iterable[StampBatch], Batches, Config], Setup],
     config: Config,
     failures: Failures,
 ) -> Setup:
-    """`looks_resampled` speaks of the `exposures` whose noise decides whether it is measured."""
+    """`looks_resampled` speaks of the `exposures` whose noise decides whether it is measured.
+
+    That takes the many stamps or cells `for_sky`. The few `chosen` ones serve for all else.
+    """
     batches = _first_batches(Sample(chosen, read, failures))
     if not batches and failures and (len(chosen) or config.detection.enabled):
         failures.raise_any("No other input has objects to tune on.")
 
     def choose_for(band: str, samples: Batches, keys: Config) -> Setup:
-        own = partial(choose, _common_correlation([each for each in exposures if each.band == band]), samples)
+        correlation = _common_correlation([each for each in exposures if each.band == band])
+        own = partial(choose, correlation, _stamps_of(band, Sample(for_sky, read, failures, 0)), samples)
         if not samples:  # there is no sky to measure the noise on
             return own(replace(keys, noise=replace(keys.noise, correlation=None)))
         wanted = [looks for number, looks in looks_resampled.items() if exposures[number].band == band]
@@ -95,16 +100,24 @@ def _first_batches(sample: Sample) -> list[tuple[StampBatch, PsfBatch]]:
     return batches
 
 
+def _stamps_of(band: str, sample: Sample) -> Iterator[StampBatch]:
+    for _, stamps, _ in sample.batches():
+        yield from [each.stamps for each in stamps.epochs if each.band == band] if band else [stamps]
+
+
 def choose_naming_psf(
     first: Tile,
     from_stars: bool,
     combines: bool,
     correlation: Floats | None,
+    sky: Iterable[StampBatch],
     batches: Batches,
     config: Config,
 ) -> Setup:
     try:
-        return choose_setup(batches, config, correlation, psf_from_stars=from_stars, models_psf=not combines)
+        return choose_setup(
+            batches, config, correlation, sky=sky, psf_from_stars=from_stars, models_psf=not combines
+        )
     except InputError as error:
         if error.source != "the PSF":
             raise

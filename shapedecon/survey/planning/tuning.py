@@ -20,7 +20,7 @@ from shapedecon.survey.planning.setup_tuning import choose_naming_psf, tune_setu
 from shapedecon.survey.planning.weight_tuning import WeightSample
 from shapedecon.survey.reading import TileReader
 
-_SETUP_OBJECTS = 256
+_SETUP_OBJECTS, _SKY_OBJECTS = 256, 8192
 
 
 def make_choices(
@@ -42,7 +42,14 @@ def make_choices(
         cells = CellSample(tiles, facts, overviews, config)
         with cells.reader:
             setup = tune_setup(
-                cells.setup_cells, cells.cell_batches, exposures, resampled, choose, config, failures
+                cells.setup_cells,
+                cells.sky_cells,
+                cells.cell_batches,
+                exposures,
+                resampled,
+                choose,
+                config,
+                failures,
             )
             found = cells.find_candidates(setup, failures)
             bins = make_bins(found, _as_fitted(cells.object_batches, config, setup), setup, failures)
@@ -52,9 +59,8 @@ def make_choices(
             def read(tile: int, rows: Integers) -> Iterator[tuple[StampBatch, PsfBatch]]:
                 return reader.batches(tiles[tile], rows)
 
-            setup = tune_setup(
-                candidates.ranked()[:_SETUP_OBJECTS], read, exposures, resampled, choose, config, failures
-            )
+            chosen, for_sky = (candidates.ranked()[:count] for count in (_SETUP_OBJECTS, _SKY_OBJECTS))
+            setup = tune_setup(chosen, for_sky, read, exposures, resampled, choose, config, failures)
             bins = make_bins(candidates, _as_fitted(read, config, setup), setup, failures)
     setup = WeightSample(tiles, facts, overviews, config, failures).tuned(setup, executor)
     return Choices(config, sky_frame, fill_empty(bins), setup.to_dict())
