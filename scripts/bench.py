@@ -118,11 +118,12 @@ class Bench:
         stamps, columns = bench_sky.draw_survey(rng, [psf], self.count)
         self.write_stamps(stamps, columns, sky.draw(psf))
         some, middle = stamps[:PEER_STAMPS], np.full(PEER_STAMPS, sky.MIDDLE)
-        regauss, ours = self.best(hsm_on(some, psf, total=self.count), run)
-        self.report("stamps, everything on", ours, "REGAUSS", regauss, 5, 10)
         fpfs = partial(peers.Fpfs(some, middle, middle, psf, rng).measure, 0.72, 90.0)
-        ours, anacal = self.best(
-            partial(run, *SHEAR_ALONE), lambda: cpu_seconds(fpfs) * self.count / len(some)
+        hsm = hsm_on(some, psf, total=self.count)
+        regauss, ours = self.best(hsm, run)
+        self.report("stamps, everything on", ours, "REGAUSS", regauss, 5, 10)
+        regauss, ours, anacal = self.best(
+            hsm, partial(run, *SHEAR_ALONE), lambda: cpu_seconds(fpfs) * self.count / len(some)
         )
         self.report("stamps, calibrated shear alone", ours, "REGAUSS", regauss, 20, 40)
         self.report("stamps, calibrated shear alone", ours, "AnaCal, forced", anacal, 1, 3)
