@@ -1,7 +1,5 @@
 """The shortcuts through numba's internals change no result, and nothing depends on them."""
 
-import os
-import subprocess
 import sys
 from typing import NamedTuple
 
@@ -9,6 +7,7 @@ import numba
 import pytest
 
 from shapedecon.algebra.basis import pixel_basis
+from tests.survey.helpers import environment, finish
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
 
@@ -23,9 +22,9 @@ print(*(name for name in sys.modules if name.startswith("shapedecon.jit.shortcut
 
 
 def test_another_version_of_numba_gives_the_same_bits_without_them(tmp_path):
-    environment = os.environ | {"SHAPEDECON_CACHE_DIR": str(tmp_path)}
-    printed = subprocess.check_output([sys.executable, "-c", WITHOUT_SHORTCUTS], env=environment, text=True)
-    assert printed.splitlines() == [pixel_basis(4, 20, 9.3, 2.5).tobytes().hex(), ""]
+    done = finish([sys.executable, "-c", WITHOUT_SHORTCUTS], env=environment(SHAPEDECON_CACHE_DIR=tmp_path))
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.splitlines() == [pixel_basis(4, 20, 9.3, 2.5).tobytes().hex(), ""]
 
 
 class Pair(NamedTuple):

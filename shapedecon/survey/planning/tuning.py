@@ -59,7 +59,8 @@ def make_choices(
             def read(tile: int, rows: Integers) -> Iterator[tuple[StampBatch, PsfBatch]]:
                 return reader.batches(tiles[tile], rows)
 
-            chosen, for_sky = (candidates.ranked()[:count] for count in (_SETUP_OBJECTS, _SKY_OBJECTS))
+            ranked = candidates.ranked()
+            chosen, for_sky = ranked[:_SETUP_OBJECTS], ranked[:_SKY_OBJECTS]
             setup = tune_setup(chosen, for_sky, read, exposures, resampled, choose, config, failures)
             bins = make_bins(candidates, _as_fitted(read, config, setup), setup, failures)
     setup = WeightSample(tiles, facts, overviews, config, failures).tuned(setup, executor)
