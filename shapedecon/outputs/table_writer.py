@@ -1,13 +1,12 @@
 """FITS binary tables, streamed in one pass with their checksums.
 
-astropy makes the headers. The rows are written here: astropy needs them all in memory to sum them, and fitsio
-ignores write errors when it closes a file, so a full disk can go unnoticed.
+fitsio makes the headers, in memory. The rows are written here: astropy needs them all in memory to sum them,
+and fitsio ignores write errors when it closes a file, so a full disk can go unnoticed.
 """
 
 import re
 import string
-from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, BinaryIO
 from urllib.parse import quote, unquote
 
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 
 from shapedecon.columns import Column
 from shapedecon.fits.hdu import BLOCK_BYTES, folded, word_sum
+from shapedecon.fits.header import CARD_BYTES
 from shapedecon.records import Table
 
 Card = tuple[str, str | int | bool, str]  # keyword, value, comment
@@ -52,11 +52,7 @@ def make_table(columns: Mapping[str, NDArray[Any]]) -> Table:
 
 def write_primary(file: BinaryIO, cards: Sequence[Card]) -> None:
     """A primary HDU with no data."""
-    from astropy.io import fits
-
-    header = fits.PrimaryHDU().header
-    header.extend(cards)
-    file.write(_with_checksums(header, 0))
+    file.write(_with_checksums(_header(cards), 0))
 
 
 def write_table(
@@ -70,8 +66,7 @@ def write_table(
     """One table from `blocks` of rows. `columns` describes the fields of `dtype`, in the same order."""
     stored = dtype.newbyteorder(">")
     logical = [field for field in dtype.names or () if dtype[field].kind == "b"]
-    header = _table_header(name, dtype, tuple(columns)).copy()
-    header.extend(cards)
+    header = _header([*_column_cards(dtype, columns), *cards], (name, dtype))
     header_at = file.tell()
     file.write(_with_checksums(header, 0))
     length = data_sum = 0
@@ -87,32 +82,46 @@ def write_table(
     file.write(bytes(-length % BLOCK_BYTES))
     end = file.tell()
     file.seek(header_at)
-    header["NAXIS2"] = length // stored.itemsize
-    file.write(_with_checksums(header, data_sum))
+    file.write(_with_checksums(_with_value(header, "NAXIS2", f"{length // stored.itemsize:20}"), data_sum))
     file.seek(end)
 
 
-@lru_cache(64)
-def _table_header(name: str, dtype: np.dtype[Any], columns: tuple[Column, ...]) -> Any:
-    from astropy.io import fits
-
-    hdu = fits.BinTableHDU()  # given data at once, it would take a tenth of a second to import astropy.table
-    hdu.data, hdu.name = np.zeros(0, dtype), name
-    header = hdu.header
-    for number, column in enumerate(columns, start=1):
+def _column_cards(dtype: np.dtype[Any], columns: Sequence[Column]) -> Iterator[Card]:
+    for number, (field, column) in enumerate(zip(dtype.names or (), columns, strict=True), start=1):
+        # Or a cell of one number would be read back as a scalar.
+        if dtype[field].ndim == 1 and dtype[field].base.kind != "S":
+            yield f"TDIM{number}", f"({dtype[field].shape[0]})", ""
         if column.unit:
-            header.append((f"TUNIT{number}", column.unit), end=True)
-        header.append((f"TCOMM{number}", column.description), end=True)
-    return header
+            yield f"TUNIT{number}", column.unit, ""
+        yield f"TCOMM{number}", column.description, ""
 
 
-def _with_checksums(header: Any, data_sum: int) -> bytes:
-    """The header's blocks. Its checksums carry no date, so equal data give equal files."""
-    header["CHECKSUM"] = "0" * 16, "HDU checksum"
-    header["DATASUM"] = str(data_sum), "data checksum"
-    total = folded(word_sum(np.frombuffer(header.tostring().encode("ascii"), np.uint8)) + data_sum)
-    header["CHECKSUM"] = _encode_checksum(total ^ 0xFFFFFFFF)
-    return bytes(header.tostring().encode("ascii"))
+def _header(cards: Sequence[Card], table: tuple[str, np.dtype[Any]] | None = None) -> bytes:
+    """The blocks of a primary HDU's header, or of that of an empty table with this name and row type."""
+    import fitsio
+
+    sums = ("CHECKSUM", "0" * 16, "HDU checksum"), ("DATASUM", "0" * 16, "data checksum")
+    with fitsio.FITS("mem://", "rw") as hdus:
+        hdus.write(None)
+        if table:
+            hdus.create_table_hdu(extname=table[0], dtype=table[1])
+        for card in (*cards, *sums):
+            hdus[-1].write_key(*card)
+        return bytes(hdus.read_raw()[BLOCK_BYTES * bool(table) :])
+
+
+def _with_value(header: bytes, keyword: str, value: str) -> bytes:
+    """With another value, of up to 20 characters, in one card."""
+    name = f"{keyword:8}= ".encode()
+    start = next(i for i in range(0, len(header), CARD_BYTES) if header.startswith(name, i)) + len(name)
+    return header[:start] + f"{value:20}".encode() + header[start + 20 :]
+
+
+def _with_checksums(header: bytes, data_sum: int) -> bytes:
+    """They carry no date, so equal data give equal files."""
+    header = _with_value(header, "DATASUM", f"'{data_sum:<8}'")
+    total = folded(word_sum(np.frombuffer(header, np.uint8)) + data_sum)
+    return _with_value(header, "CHECKSUM", f"'{_encode_checksum(total ^ 0xFFFFFFFF)}'")
 
 
 def _encode_checksum(value: int) -> str:

@@ -65,3 +65,14 @@ def test_text_of_percent_signs_and_digits_survives():
 
 def test_format_1_encoded_every_percent_sign():
     assert decode_text(np.array([b"2%25 of Zo%C3%AB%20"])).tolist() == ["2% of Zoë "]
+
+
+def test_any_printable_text_survives_in_a_card(tmp_path):
+    rng, letters = np.random.default_rng(0), list("ab1 '&=")  # astropy misreads a slash after a quote
+    lengths = [*range(50, 150), 3000]
+    texts = {f"TEXT{length}": "".join(rng.choice(letters, length)) + "z" for length in lengths}
+    with (tmp_path / "cards.fits").open("wb") as file:
+        write_primary(file, [(keyword, text, "") for keyword, text in texts.items()])
+    with fits.open(tmp_path / "cards.fits") as hdus:
+        assert hdus[0].verify_checksum() == 1
+        assert {keyword: hdus[0].header[keyword] for keyword in texts} == texts
