@@ -15,17 +15,17 @@ Integers = NDArray[np.int64]
 Table = NDArray[Any]
 
 
-@dataclass(frozen=True)
+@dataclass
 class ImageStack:
-    """Images of any sizes, laid end to end in one flat float64 array."""
+    """Images of any sizes, laid end to end in one flat array."""
 
-    values: Floats
+    stored: NDArray[Any]  # may have a file's type, until the `values` are asked for
     shapes: Integers  # (images, 2): ny, nx. (0, 0) stands for a missing image.
 
     @classmethod
     def from_cube(cls, cube: NDArray[Any]) -> Self:
         shapes = np.tile(np.array(cube.shape[1:], dtype=np.int64), (len(cube), 1))
-        return cls(np.ascontiguousarray(cube, dtype=np.float64).reshape(-1), shapes)
+        return cls(cube.reshape(-1), shapes)
 
     @classmethod
     def from_images(cls, images: Sequence[NDArray[Any]]) -> Self:
@@ -34,7 +34,14 @@ class ImageStack:
 
     @classmethod
     def joined(cls, stacks: Sequence[Self]) -> Self:
-        return cls(np.concatenate([s.values for s in stacks]), np.concatenate([s.shapes for s in stacks]))
+        values = np.concatenate([np.empty(0), *(stack.values for stack in stacks)])
+        return cls(values, np.concatenate([np.empty((0, 2), np.int64), *(stack.shapes for stack in stacks)]))
+
+    @property
+    def values(self) -> Floats:
+        with np.errstate(invalid="ignore"):  # damaged files hold signalling NaNs
+            self.stored = np.ascontiguousarray(self.stored, np.float64)
+        return self.stored
 
     @cached_property
     def offsets(self) -> Integers:

@@ -13,7 +13,7 @@ from shapedecon.inputs.psfs.opening import PsfSource, psf_for
 from shapedecon.inputs.stamps.opening import StampSource, open_stamps
 from shapedecon.records import Integers, PsfBatch, StampBatch
 
-BATCH_OBJECTS = 512
+BATCH_OBJECTS = 1024
 _BATCH_PIXELS = 1 << 21
 
 

@@ -169,7 +169,7 @@ class ImagePsfs(ListedPsfs):
 
     def _as_stored(self, members: Integers) -> PsfImages:
         if len(self._hdus) == 1:
-            pixels = ImageStack.from_cube(as_floats(self._hdus[0].planes(members)))
+            pixels = ImageStack.from_cube(self._hdus[0].planes(members))
         else:
             pixels = ImageStack.from_images([as_floats(self._hdus[member].read()) for member in members])
         return prepare_images(pixels, self._config)

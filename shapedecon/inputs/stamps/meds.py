@@ -117,7 +117,7 @@ def check_inside(hdu: ImageHdu, starts: Integers, shapes: Integers) -> None:
 
 
 def cutouts(hdu: ImageHdu, starts: Integers, shapes: Integers) -> ImageStack:
-    return ImageStack(as_floats(hdu.spans(starts, shapes.prod(axis=1))), shapes)
+    return ImageStack(hdu.spans(starts, shapes.prod(axis=1)), shapes)
 
 
 class MedsStamps(StampReader):

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from shapedecon.fits.file import FitsFile
-from shapedecon.fits.hdu import as_floats
 from shapedecon.fits.image import ImageHdu
 from shapedecon.fits.own_files import JACOBIAN_ROLES, STAMP_COLUMNS, STAMPS_VERSION, check_version, own_kind
 from shapedecon.inputs.stamps.reader import Pixels, StampReader, check_stamp_side
@@ -85,4 +84,4 @@ class NativeStamps(StampReader):
 
 
 def _planes(cube: ImageHdu, rows: Integers) -> ImageStack:
-    return ImageStack.from_cube(as_floats(cube.planes(rows)))
+    return ImageStack.from_cube(cube.planes(rows))

@@ -1,7 +1,6 @@
 """Turn a batch's records into the `EpochTable` that kernels take."""
 
 import hashlib
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 from shapedecon.config.noise import NoiseConfig
 from shapedecon.measurement.setup import Combination, Setup
 from shapedecon.measurement.tables.epochs import EPOCH, EpochTable, NoiseOptions
+from shapedecon.measurement.tables.images import images_of
 from shapedecon.measurement.tables.psf_arrays import joined_psf_table
 from shapedecon.records import Epochs, Floats, Integers, PsfBatch, StampBatch, Table
 
@@ -46,8 +46,8 @@ def epoch_table(
         records["unit"] = np.repeat([combination.unit_of(each.zero_point) for each in inputs], lengths)
         records = records[np.argsort(owners, kind="stable")]
         references = _align(records, firsts, combination.pixel_scale, stamps.objects.jacobian is not None)
-    pixels = _joined([each.stamps.pixels.values for each in inputs])
-    weights = _joined([each.stamps.weights.values for each in inputs if each.stamps.weights is not None])
+    pixels = images_of([each.stamps.pixels for each in inputs])
+    weights = images_of([each.stamps.weights for each in inputs if each.stamps.weights is not None])
     # Kernels do not check their indices.
     if pixels.size != sizes.sum() or weights.size != sizes[weighted].sum() or not np.diff(firsts).all():
         raise ValueError("the stamps' shapes do not match their pixels, weights or objects")
@@ -102,12 +102,6 @@ def _align(records: Table, firsts: Integers, pixel_scale: float, sky_frame: bool
 
 def _determinants(matrices: Floats) -> Floats:
     return np.asarray(matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] * matrices[:, 1, 0])
-
-
-def _joined(arrays: Sequence[NDArray[Any]]) -> Floats:
-    """Exactly the array type that the kernels were compiled for."""
-    whole = arrays[0] if len(arrays) == 1 else np.concatenate([np.empty(0), *arrays])
-    return np.require(whole, np.float64, ["C", "W", "A", "E"])
 
 
 def _random_keys(ids: NDArray[Any]) -> NDArray[np.uint64]:

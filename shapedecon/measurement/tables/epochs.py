@@ -11,6 +11,7 @@ from shapedecon.measurement.calibration.mask_bias import FAR
 from shapedecon.measurement.frame import Frame, frame_of, to_pixels
 from shapedecon.measurement.pixels.inpainting import EVERYWHERE, Disc
 from shapedecon.measurement.pixels.stamp import Stamp, missing_shares, prepare_stamp
+from shapedecon.measurement.tables.images import Images, image_at
 from shapedecon.measurement.tables.psf_table import Psf, PsfTable, load_psf
 from shapedecon.records import Floats, Integers, Table
 
@@ -46,8 +47,8 @@ EPOCH = np.dtype(
 
 
 class EpochTable(NamedTuple):
-    pixels: Floats
-    weights: Floats
+    pixels: Images
+    weights: Images
     records: Table  # of EPOCH, object by object
     firsts: Integers  # where each object's records begin, and then their number
     psfs: PsfTable
@@ -157,8 +158,8 @@ def placement_of(record: Any) -> Placement:
 @kernel
 def _stamp_of(table: EpochTable, record: Any, noise: NoiseOptions, whiten: bool, focus: Disc) -> Stamp:
     ny, nx, first, none = record.ny, record.nx, record.weights_start, np.empty((0, 0))
-    pixels = table.pixels[record.start : record.start + ny * nx].reshape(ny, nx)
-    weights = none if first < 0 else table.weights[first : first + ny * nx].reshape(ny, nx)
+    pixels = image_at(table.pixels, record.start, ny, nx)
+    weights = none if first < 0 else image_at(table.weights, first, ny, nx)
     correlation = noise.correlations[record.band] if whiten else none
     return prepare_stamp(
         pixels, weights, record.noise, correlation, noise.gain, noise.mask_flat, noise.as_stated, focus
