@@ -171,7 +171,7 @@ def test_corrupt_bytes_give_a_result_or_a_clear_error(case):
         result = read_or_none(case, damaged.tobytes())
         noticed += result != clean
         # Only a checksum can show a changed value, and gzip and our PSF files have one.
-        if bytes(content[:1]) == b"\x1f" or b"shapedecon psf" in bytes(damaged[:2880]):
+        if bytes(content[:1]) == b"\x1f" or b"shapedecon psf" in bytes(content[:2880]):
             assert result in (None, clean)
     assert noticed
 

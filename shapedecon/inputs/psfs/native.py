@@ -8,7 +8,7 @@ from shapedecon.algebra.indexing import mode_count
 from shapedecon.config.schema import Config
 from shapedecon.fits.file import FitsFile
 from shapedecon.fits.hdu import COPY_AGAIN, Hdu, as_floats
-from shapedecon.fits.own_files import PSF_VERSION, check_version, own_kind
+from shapedecon.fits.own_files import KIND_PREFIX, PSF_VERSION, check_version, own_kind
 from shapedecon.fits.table import TableHdu
 from shapedecon.inputs.psfs.source import (
     ListedPsfs,
@@ -85,7 +85,7 @@ class NativePsfs(ListedPsfs):
         sampling = float(header.number("SAMPLING", 1.0))
         if not 1 / 64 <= sampling <= 64:
             raise header.damaged("SAMPLING", "a pixel size from 1/64 to 64")
-        pixels = ImageStack.from_cube(as_floats(self._images.planes(members)))
+        pixels = ImageStack.from_cube(self._images.planes(members))
         return PsfImages(pixels, sampling, header.get("HASPIXEL") is not False)
 
 
@@ -139,7 +139,8 @@ def _fills_order(count: int, highest: int) -> bool:
 def _check_file(fits: FitsFile) -> None:
     check_version(fits, PSF_VERSION)
     # A wrong PSF spoils every object, so the checksums that we wrote are verified.
-    ours: list[Hdu] = fits.hdus[1:] if own_kind(fits) else []
+    is_ours = own_kind(fits) or fits.header.text("CREATOR").startswith(KIND_PREFIX)  # either may be damaged
+    ours: list[Hdu] = fits.hdus[1:] if is_ours else []
     for hdu in ours:
         if hdu.extent.data_bytes <= _MAX_VERIFIED_BYTES and hdu.checksum_matches() is False:
             raise hdu.error("fails its checksum", f"{COPY_AGAIN} If you edited it, update its checksums.")
