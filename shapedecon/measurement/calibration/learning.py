@@ -90,6 +90,16 @@ def built_in_weights(detection: bool) -> TermWeights:
     )
 
 
+def _scatter(shapes: Complexes, groups: Integers) -> Floats:
+    """The products of the groups' sums, for one component."""
+    names, places = np.unique(groups, return_inverse=True)
+    if len(names) < len(places):
+        each, shapes = shapes, np.zeros((len(names), shapes.shape[1]), complex)
+        np.add.at(shapes, places, each)
+    parts = np.concatenate([shapes.real, shapes.imag])
+    return 0.5 * (parts.T @ parts)
+
+
 @dataclass
 class Evidence:
     """What galaxies say about the terms, summed for each half and each level that they reach."""
@@ -108,18 +118,19 @@ class Evidence:
         One whose order is 0 does not count.
         """
         responses = 0.5 * (term_sums[..., BY_G1].real + term_sums[..., BY_G2].imag)
-        values = term_sums[..., VALUE]
-        for half, level in np.ndindex(self.counts.shape):
-            members, count = (halves == half) & (orders >= ORDERS[level]), TERM_COUNTS[level]
-            names, places = np.unique(groups[members], return_inverse=True)
-            shapes, own = values[members, :count], responses[members, :count]
-            if len(names) < len(places):
-                each, shapes = shapes, np.zeros((len(names), count), complex)
-                np.add.at(shapes, places, each)
-            self.counts[half, level] += members.sum()
-            self.responses[half, level, :count] += own.sum(axis=0)
-            parts = np.concatenate([shapes.real, shapes.imag])
-            self.costs[half, level, :count, :count] += 0.5 * (parts.T @ parts) + _QUIET * (own.T @ own)
+        values = np.ascontiguousarray(term_sums[..., VALUE])
+        for half in range(HALVES):
+            last = None
+            for level in reversed(range(len(ORDERS))):
+                members, count = (halves == half) & (orders >= ORDERS[level]), TERM_COUNTS[level]
+                # Mostly all reach one level, whose sums then hold those of the lower ones.
+                if last is None or not np.array_equal(members, last):
+                    own, last = responses[members, :count], members
+                    response, cost = own.sum(axis=0), _scatter(values[members, :count], groups[members])
+                    cost += _QUIET * (own.T @ own)
+                self.counts[half, level] += members.sum()
+                self.responses[half, level, :count] += response[:count]
+                self.costs[half, level, :count, :count] += cost[:count, :count]
 
     def include(self, other: Self) -> None:
         self.counts += other.counts

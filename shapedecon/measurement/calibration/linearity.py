@@ -48,16 +48,22 @@ def bend_cost(order: int) -> Floats:
 
 def _model_peaks(order: int) -> Table:
     """Each owner is a ring of one galaxy, under one shear along g1."""
-    rings = []
-    for size, modulus, profile in itertools.product(_SIZES, _ELLIPTICITIES, _PROFILES):
-        shapes = modulus * np.exp(2j * np.pi * (np.arange(_TURNS) + 0.25) / _TURNS)
-        modes = np.array([_modes(size, (s + _SHEAR) / (1 + _SHEAR * s), profile) for s in shapes])
-        rings += [snr / modes[:, 0].mean() * modes for snr in _SNRS]
+    rings = _rings()
     peaks = np.zeros(len(rings) * _TURNS, PEAK)
     peaks["owner"], peaks["share"], peaks["order"] = np.arange(len(peaks)) // _TURNS, 1 / _TURNS, order
     peaks["responsive"], peaks["has_origin"], peaks["unit"] = np.concatenate(rings), True, 1.0
     peaks["measured"] = peaks["responsive"][:, : mode_count(HIGHEST_ORDER + MEASURED_EXTRA)]
     return peaks
+
+
+@cache
+def _rings() -> list[Floats]:
+    rings = []
+    for size, modulus, profile in itertools.product(_SIZES, _ELLIPTICITIES, _PROFILES):
+        shapes = modulus * np.exp(2j * np.pi * (np.arange(_TURNS) + 0.25) / _TURNS)
+        modes = np.array([_modes(size, (s + _SHEAR) / (1 + _SHEAR * s), profile) for s in shapes])
+        rings += [snr / modes[:, 0].mean() * modes for snr in _SNRS]
+    return rings
 
 
 def _modes(size: float, shape: complex, power: float) -> Floats:
