@@ -98,9 +98,10 @@ def measure_batch(
             row.CAL_FLAGS = _CAL_NO_DATA
         if models:
             row.MODEL_FLAGS = _MODEL_NO_DATA if first.flaws else _NO_SOURCE
-        for epoch in epochs:
-            row.WARNINGS |= _MASKED * (0 < epoch.stamp.good < epoch.stamp.data.size)
-            row.WARNINGS |= _NOISE_ESTIMATED * epoch.stamp.noise_estimated
+        for number in range(len(epochs)):
+            stamp = epochs[number].stamp
+            row.WARNINGS |= _MASKED * (0 < stamp.good < stamp.data.size)
+            row.WARNINGS |= _NOISE_ESTIMATED * stamp.noise_estimated
         if first.stamp.good:
             correlation = options.noise.correlations[record.band]
             source = locate(first.stamp, record.x, record.y, correlation)
@@ -151,7 +152,8 @@ def _sights(
     table: EpochTable, epochs: list[Epoch], scale: float, options: Options, kept: list[_KeptWindow]
 ) -> list[Sight]:
     sights = []
-    for epoch in epochs:
+    for number in range(len(epochs)):
+        epoch = epochs[number]
         record: Any = table.records[epoch.number]
         frame, own_scale = epoch.at.frame, scale * record.zoom
         wanted = record.psf_row, frame.stretch, frame.skew, own_scale
@@ -162,8 +164,8 @@ def _sights(
             ROOT_PI * own_scale * epoch.stamp.noise * record.unit,
             mix(mix(options.seed, np.uint64(0)), record.key),
         )
-        stamp, psf = epoch.stamp, epoch.psf.image
-        sights.append(Sight(stamp, psf, epoch.at, kept[record.input].window, unit, record.band, key))
+        window = kept[record.input].window
+        sights.append(Sight(epoch.stamp, epoch.psf.image, epoch.at, window, unit, record.band, key))
     return sights
 
 
@@ -179,7 +181,8 @@ def _start(source: Source, sight: Sight, combines: bool) -> Start:
 @kernel
 def _describe_psf(table: EpochTable, epochs: list[Epoch], shares: Floats, row: Any) -> None:
     trace = plus = cross = 0.0
-    for number, epoch in enumerate(epochs):
+    for number in range(len(epochs)):
+        epoch = epochs[number]
         record: Any = table.records[epoch.number]
         own_trace, own_plus, own_cross = sky_stokes(epoch.at.frame, *epoch.psf.moments)
         share = shares[number] / record.zoom**2

@@ -50,8 +50,9 @@ def place_of(sight: Sight, u: float, v: float) -> tuple[float, float]:
 def blended_modes(sights: list[Sight], factors: Floats, u: float, v: float) -> Floats:
     """The sum of each sight's modes [n2, n1] about the offset (u, v), as fluxes, times its factor."""
     total = np.zeros((ORDER + 1, ORDER + 1))
-    for number, sight in enumerate(sights):
+    for number in range(len(sights)):
         if factors[number] > 0.0:
+            sight = sights[number]
             (x, y), window = place_of(sight, u, v), sight.window
             spectrum = transform(sight.stamp.data, x, y, window.scale, sight.at.frame, NODES)
             _add(total, filtered_modes(spectrum, window.inverse, window.scale), sight, factors[number])
@@ -64,8 +65,9 @@ def blended_noise(
 ) -> AddedNoise:
     """The same for a draw of the added noise, of which each epoch has its own."""
     total = AddedNoise(np.zeros((ORDER + 1, ORDER + 1)), np.zeros((ORDER + 1, ORDER + 1)))
-    for number, sight in enumerate(sights):
+    for number in range(len(sights)):
         if factors[number] > 0.0:
+            sight = sights[number]
             (x, y), key = place_of(sight, u, v), mix(sight.key, np.uint64(draw))
             noise = draw_noise(sight.stamp, x, y, sight.window, sight.at.frame, key, sparing, in_pixels)
             _add(total.added, noise.added, sight, factors[number])

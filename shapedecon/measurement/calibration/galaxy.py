@@ -84,7 +84,8 @@ def place_peak(signal: Floats, noise: AddedNoise, sign: float, share: float, pea
 def _is_near(sights: list[Sight], u: float, v: float, other_u: float, other_v: float) -> bool:
     if len(sights) > 1:
         return math.hypot(u - other_u, v - other_v) < _SAME_PLACE
-    (x, y), (other_x, other_y) = place_of(sights[0], u, v), place_of(sights[0], other_u, other_v)
+    sight = sights[0]
+    (x, y), (other_x, other_y) = place_of(sight, u, v), place_of(sight, other_u, other_v)
     return max(abs(x - other_x), abs(y - other_y)) < _SAME_PIXEL
 
 

@@ -52,7 +52,9 @@ def best_order(weights: Floats, orders: Integers) -> int:
 def choose_sights(sights: list[Sight], u: float, v: float, highest: int, judges_place: bool) -> Choice:
     """For an object at the offset (u, v). Unless it `judges_place`, only the PSFs count."""
     shares, orders, flags = np.zeros(len(sights)), np.zeros(len(sights), np.int64), 0
-    for number, sight in enumerate(sights):
+    noises = np.zeros(len(sights))
+    for number in range(len(sights)):  # `enumerate` would copy each sight several times
+        sight = sights[number]
         order, own_flags = (
             min(highest, sight.window.order),
             _PSF_TOO_WIDE * (not sight.window.loss <= MAX_LOSS),
@@ -61,16 +63,17 @@ def choose_sights(sights: list[Sight], u: float, v: float, highest: int, judges_
             order, own_flags = _order_at(sight, u, v, order)
         flags |= own_flags
         if not own_flags:
-            shares[number], orders[number] = shape_weight(flux_rms(sight), sight.window), order
+            noises[number], orders[number] = flux_rms(sight), order
+            shares[number] = shape_weight(noises[number], sight.window)
     order, total, variance = best_order(shares, orders), 0.0, 0.0
     if order == 0:
         return Choice(shares, math.nan, ORDERS[0], flags)
     for number in range(len(sights)):
         shares[number] *= orders[number] >= order
         total += shares[number]
-    for number, sight in enumerate(sights):
+    for number in range(len(sights)):
         shares[number] /= total
-        variance += (shares[number] * flux_rms(sight)) ** 2 if shares[number] > 0.0 else 0.0
+        variance += (shares[number] * noises[number]) ** 2 if shares[number] > 0.0 else 0.0
     return Choice(shares, math.sqrt(variance), order, 0)
 
 

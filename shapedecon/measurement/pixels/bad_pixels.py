@@ -36,7 +36,7 @@ def masked_pixels(pixels: Floats, weights: Floats, mask_flat: bool) -> Integers:
     irregular, level = int(not dot(values, values) < _MASK_VALUE**2), flat_weights[0] if weights.size else 1.0
     for i in range(weights.size):
         irregular += flat_weights[i] != level
-    mask_flat = mask_flat and _has_repeats(values, pixels.shape[1])
+    mask_flat = mask_flat and _has_repeats(values, pixels.shape[0], pixels.shape[1])
     if irregular == 0 and 0.0 < level < math.inf and not mask_flat:
         return np.empty(0, np.int64)
 
@@ -58,14 +58,21 @@ def masked_pixels(pixels: Floats, weights: Floats, mask_flat: bool) -> Integers:
 
 
 @kernel
-def _has_repeats(values: Floats, nx: int) -> bool:
+def _has_repeats(values: Floats, ny: int, nx: int) -> bool:
     """Whether enough pixels equal their next two, in a row or in a column, to make a flat region."""
-    triples = 0
-    for step in (1, nx):
-        first, second, third = values, values[step:], values[2 * step :]
-        for i in range(third.size):
-            triples += (first[i] == second[i]) & (second[i] == third[i])
-    return triples >= 2 * _FLAT_SIDE
+    # Such a region has three triples along rows, or else so many along a column that few rows need a look.
+    along_rows, along_columns = _triples(values, 1), 0
+    for row in range(0, ny, _FLAT_LENGTH - 2):
+        along_columns += _triples(values[row * nx : (row + 3) * nx], nx)
+    return along_rows >= _FLAT_SIDE or along_columns > 0
+
+
+@kernel
+def _triples(values: Floats, step: int) -> int:
+    second, third, count = values[step:], values[2 * step :], 0
+    for i in range(third.size):
+        count += (values[i] == second[i]) & (second[i] == third[i])
+    return count
 
 
 @kernel

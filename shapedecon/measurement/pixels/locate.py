@@ -78,21 +78,25 @@ def _converge(stamp: Stamp, x: float, y: float, largest: float, correlation: Flo
 
 
 @kernel
+def _reached(centre: float, size: float, pixels: int) -> tuple[int, int]:
+    """The range of pixels that the Gaussian is taken on. Its centre lies among them."""
+    return max(math.ceil(centre - _REACH * size), 0), min(math.floor(centre + _REACH * size) + 1, pixels)
+
+
+@kernel
 def _low_modes(image: Floats, x: float, y: float, size: float) -> tuple[float, float, float, float]:
     """The sums of the image under a Gaussian, times 1, u, v and u² + v² - 1, with offsets in its sizes."""
     ny, nx = image.shape
     flux = along_x = along_y = squares = spread(0.0)
-    first, last = max(math.ceil(y - _REACH * size), 0), min(math.floor(y + _REACH * size) + 1, ny)
-    rate, weights = -0.5 / (size * size), empty_matrix(3, whole_lanes(max(last - first, 0)))
+    (left, right), (first, last) = _reached(x, size, nx), _reached(y, size, ny)
+    rate, weights = -0.5 / (size * size), empty_matrix(3, whole_lanes(last - first))
     for i in range(0, last - first, LANES):
         v = load(STEPS, 0) + (first + i - y)
         gaussians = exp(v * v * rate)
         store(weights, (0, i), gaussians)
         store(weights, (1, i), gaussians * v)
         store(weights, (2, i), gaussians * v * v)
-    for column in range(
-        max(math.ceil(x - _REACH * size), 0), min(math.floor(x + _REACH * size) + 1, nx), LANES
-    ):
+    for column in range(left, right, LANES):
         plain = times_v = times_vv = spread(0.0)
         for i in range(last - first):
             values = load(image, (first + i, column))
@@ -110,15 +114,20 @@ def _low_modes(image: Floats, x: float, y: float, size: float) -> tuple[float, f
 
 @kernel
 def _matched_snr(stamp: Stamp, x: float, y: float, size: float, correlation: Floats) -> float:
-    ny, nx = stamp.data.shape
-    along_x, along_y = pixel_basis(0, nx, x, size)[0], pixel_basis(0, ny, y, size)[0]
+    data, roots = stamp.data, stamp.root_weight
+    (left, right), (first, last) = _reached(x, size, data.shape[1]), _reached(y, size, data.shape[0])
+    along_x = pixel_basis(0, right - left, x - left, size)[0]
+    along_y = pixel_basis(0, last - first, y - first, size)[0]
     signals = variances = spread(0.0)
-    for row in range(max(math.ceil(y - _REACH * size), 0), min(math.floor(y + _REACH * size) + 1, ny)):
-        for i in range(0, nx, LANES):
-            root = load(stamp.root_weight, (row, i)) if stamp.root_weight.size else spread(1.0)
-            filtered = along_y[row] * load(along_x, i) * root
-            signals = fma(filtered, root * load(stamp.data, (row, i)), signals)
-            variances = fma(filtered, filtered, variances)
+    for column in range(left, right, LANES):
+        signal = variance = spread(0.0)
+        for i in range(along_y.size):
+            root = load(roots, (first + i, column)) if roots.size else spread(1.0)
+            weighted = along_y[i] * root * root
+            signal = fma(weighted, load(data, (first + i, column)), signal)
+            variance = fma(weighted, along_y[i], variance)
+        gaussians = load(along_x, column - left)
+        signals, variances = fma(gaussians, signal, signals), fma(gaussians * gaussians, variance, variances)
     boost, lag = 0.0 if correlation.size else 1.0, correlation.shape[0] // 2
     for row in range(correlation.shape[0]):
         for column in range(correlation.shape[1]):

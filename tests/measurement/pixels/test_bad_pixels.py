@@ -70,6 +70,15 @@ def test_a_bright_core_is_data_but_a_bad_column_through_it_is_not(sky, source, m
     assert (found(pixels, weights) == PLACES["column"]).all()
 
 
+@pytest.mark.parametrize(("height", "width"), [(3, 3), (1, 9), (9, 1)])
+def test_the_smallest_gaps_are_found_wherever_they_lie(height, width):
+    sky = np.random.default_rng(8).normal(100, 1, (23, 12))
+    for y, x in np.ndindex(len(sky) - height + 1, sky.shape[1] - width + 1):
+        gap = np.zeros(sky.shape, bool)
+        gap[y : y + height, x : x + width] = True
+        assert (found(sky * ~gap) == gap).all(), (y, x)
+
+
 @pytest.mark.parametrize("place", ["column", "block", "most"])
 @pytest.mark.parametrize("kind", ["zeros", "sky subtracted", "integers", "no noise"])
 def test_gaps_are_masked(place, kind):
