@@ -39,8 +39,9 @@ class ImageStack:
 
     @property
     def values(self) -> Floats:
-        with np.errstate(invalid="ignore"):  # damaged files hold signalling NaNs
-            self.stored = np.ascontiguousarray(self.stored, np.float64)
+        if self.stored.dtype != np.float64 or not self.stored.flags.c_contiguous:
+            with np.errstate(invalid="ignore"):  # damaged files hold signalling NaNs
+                self.stored = np.ascontiguousarray(self.stored, np.float64)
         return self.stored
 
     @cached_property
