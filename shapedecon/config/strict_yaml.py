@@ -22,6 +22,10 @@ _WORDS = {
 }
 
 
+class _TooManyNodesError(Exception):
+    pass
+
+
 class _Composer(yaml.BaseLoader):
     nodes = 0
 
@@ -32,7 +36,7 @@ class _Composer(yaml.BaseLoader):
     def compose_node(self, parent: Any, index: Any) -> Any:
         self.nodes += 1
         if self.nodes > MAX_VALUES:
-            raise RecursionError  # too large, like a nest that is too deep
+            raise _TooManyNodesError
         return super().compose_node(parent, index)
 
 
@@ -76,7 +80,7 @@ def parse_yaml(text: str, source: str | PathLike[str]) -> Any:
     try:
         node = _tree_of(text)
         return None if node is None else _Builder(source).value(node)
-    except RecursionError:
+    except (_TooManyNodesError, RecursionError):
         raise _too_large(source) from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:
         cause = str(error).splitlines()[0]
