@@ -1,7 +1,6 @@
 """Writing a catalogue in one pass, with memory that does not grow with its length."""
 
 import json
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import astuple
 from typing import Any, BinaryIO
@@ -36,7 +35,6 @@ class Tally:
     def __init__(self, bin_count: int, detection: bool = False) -> None:
         self.noise = NoiseTally(by_patch=detection)
         self.by_bin = np.zeros((4, bin_count), np.int64)  # all, usable, calibrated, modelled
-        self.by_exposures = Counter[int]()  # the calibrated rows
         self._by_value = {name: np.zeros(2 * max(bits), np.int64) for name, bits in BIT_COLUMNS.items()}
 
     def counting(self, blocks: Iterable[Table]) -> Iterator[Table]:
@@ -47,8 +45,6 @@ class Tally:
             self.by_bin += [np.bincount(some, minlength=self.by_bin.shape[1]) for some in chosen]
             for name, counts in self._by_value.items():
                 counts += np.bincount(values[name], minlength=len(counts))
-            exposures = np.unique(rows["CAL_EXPOSURES"][values["CAL_FLAGS"] == 0], return_counts=True)
-            self.by_exposures.update(dict(zip(*(each.tolist() for each in exposures), strict=True)))
             self.noise.add(rows)
             yield rows
 

@@ -20,7 +20,6 @@ logger = logging.getLogger(__name__)
 MOST_IDS_COMPARED = 2_000_000
 _MOST_NOTES_SHOWN = 30
 _FEWEST_TO_JUDGE, _MOST_TOO_SHARP, _MOST_UNRESOLVED = 10, 0.25, 0.9
-_MOST_UNEVEN = 0.01  # of the calibrated rows may differ from the rest in their number of exposures
 _OUTSIDE_DETECTION = (
     "The objects come from an outside catalogue, whose detection is not calibrated: on a crowded image that "
     "biases the shear by a few percent. With --detect in its place, the response includes detection."
@@ -159,13 +158,6 @@ def _detection_notes(tally: Tally) -> Iterator[Note]:
     ):
         text = f"Of {total} objects, {sharp} are flagged as sharper than the PSF and {stars} as no wider."
         yield Note("warning", f"{text} Is the PSF too wide? Check its file and psf.oversampling.")
-    fewer = tally.by_exposures.total() - max(tally.by_exposures.values(), default=0)
-    if fewer > _MOST_UNEVEN * tally.by_exposures.total():
-        text = (
-            "The exposures do not all cover the same objects. Where an exposure's weight fades towards its "
-            "masks and edges, detection can give the shear an additive bias: allow for c = 0.001."
-        )
-        yield Note("note", text)
 
 
 def _bin_notes(choices: Choices) -> Iterator[Note]:

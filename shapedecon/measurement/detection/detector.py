@@ -22,12 +22,12 @@ from shapedecon.measurement.detection.artefacts import flag_artefacts
 from shapedecon.measurement.detection.cell import flag_masked
 from shapedecon.measurement.detection.extent import find_hosts, measure_widths
 from shapedecon.measurement.detection.fluxes import measure_fluxes
-from shapedecon.measurement.detection.objects import OBJECT, Fields, add_pass
+from shapedecon.measurement.detection.objects import OBJECT, add_pass
 from shapedecon.measurement.detection.outline import outlines
-from shapedecon.measurement.detection.peaks import find_peaks
+from shapedecon.measurement.detection.passes import passes_of
 from shapedecon.measurement.detection.plates import Plate, Stacked, Stacker
 from shapedecon.measurement.detection.probe import DETECTION_ORDER, Probe, smoothed
-from shapedecon.measurement.detection.stack import Filtered, Stack, band_regions, mean_of_bands
+from shapedecon.measurement.detection.stack import Stack, band_regions, mean_of_bands
 from shapedecon.measurement.frame import PIXEL_FRAME, frame_of, psf_shape, sky_stokes
 from shapedecon.measurement.setup import Setup
 from shapedecon.records import Floats, Integers, Table
@@ -101,7 +101,7 @@ class Detector:
     ) -> Found:
         members = [member for stack in stacks for member in stack.members]
         optics = stacked.optics[members[0]]
-        objects, peaks, flux = self._find(mean_of_bands(stacks), optics.probe)
+        objects, peaks, flux = self._find(stacks, optics.probe)
         objects["flags"], objects["order"] = optics.flags, stacked.order
         if not optics.flags:
             flag_artefacts(objects, flux, self.scale, self.margin - self.scale)
@@ -152,22 +152,18 @@ class Detector:
         faint = objects["modes"][:, FLUX] < self._weighting.gate.snr.high
         return np.asarray(inside & faint & (objects["flags"] & int(CalFlag.MASKED) > 0))
 
-    def _find(self, filtered: Filtered, probe: Probe) -> tuple[Table, Table, Floats]:
+    def _find(self, stacks: Sequence[Stack], probe: Probe) -> tuple[Table, Table, Floats]:
         """All objects, their peaks, and the window's flux on the pixels without added noise."""
-        (light, *draws), noise = filtered.fields, np.sqrt(filtered.variance)
+        mean, lowest = mean_of_bands(stacks), _BELOW_GATE * self._weighting.gate.snr.low
         objects, peaks = np.zeros(0, (np.record, OBJECT)), []
-        lowest = _BELOW_GATE * self._weighting.gate.snr.low
-        for side in range(len(draws)):
-            added, removed = draws[side // 2 * 2 : side // 2 * 2 + 2]
-            measured, sign = (light - added, -1.0) if side % 2 else (light + added, 1.0)
-            places = find_peaks(measured, smoothed(measured, probe), noise, lowest, probe)
-            room, own = np.zeros(len(objects) + len(places), objects.dtype), np.zeros(len(places), PEAK)
-            room[: len(objects)], own["share"] = objects, 1 / len(draws)
-            fields = Fields(measured, light, removed, sign, noise)
-            count = add_pass(room, len(objects), side + 1, places, fields, probe, self._weighting, own)
+        for number, fields in enumerate(passes_of(stacks, mean, lowest, probe), start=1):
+            own = np.zeros(len(fields.places), PEAK)
+            room = np.zeros(len(objects) + len(own), objects.dtype)
+            room[: len(objects)], own["share"] = objects, 1 / (len(mean.fields) - 1)
+            count = add_pass(room, len(objects), number, fields, probe, self._weighting, own)
             objects = room[:count]
             peaks.append(own[own["share"] > 0])
-        return objects, np.concatenate(peaks, dtype=PEAK), smoothed(light, probe)
+        return objects, np.concatenate(peaks, dtype=PEAK), smoothed(mean.fields[0], probe)
 
 
 def _pixels_of(objects: Table) -> tuple[Integers, Integers]:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
@@ -20,8 +21,8 @@ class Filters(NamedTuple):
     """On the grid of `rfft2`. All three still lack the last part of the smoothing, by `probe_scale`."""
 
     light: Complexes
-    added: Complexes  # turns independent pixel noise into the noise that the measured modes get
-    removed: Complexes  # turns the same into what the responsive modes lose
+    added: NDArray[np.complex64]  # turns independent pixel noise into the noise that the measured modes get
+    removed: NDArray[np.complex64]  # turns the same into what the responsive modes lose
     flux_noise: float  # rms of mode (0, 0) for unit pixel noise
 
 
@@ -64,7 +65,7 @@ def _filters(
                 log_power[row, column] = math.log(max(power[row, column], 1e-12) / passed)
 
     light = np.zeros(power.shape, np.complex128)
-    added, removed, variance = light.copy(), light.copy(), 0.0
+    added, removed, variance = np.zeros(power.shape, np.complex64), np.zeros(power.shape, np.complex64), 0.0
     for row in range(side):
         k_y = step * (row if 2 * row < side else row - side)
         for column in range(power.shape[1]):

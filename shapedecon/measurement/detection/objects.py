@@ -37,13 +37,15 @@ _PAIRING = 1.0  # window scales
 
 
 class Fields(NamedTuple):
-    """A cell after its filters, for one sign of one draw of the added noise."""
+    """A cell after its filters, or patches of it, for one sign of one draw of the added noise."""
 
+    places: Floats  # of its peaks in the cell
+    spots: Floats  # and on the next three
     measured: Floats
     light: Floats
     removed: Floats  # the responsive field is the light, less this times the sign
     sign: float
-    noise: Floats  # the sky's share in mode (0, 0), without the added noise
+    noise: Floats  # of the whole cell: the sky's share in mode (0, 0), without the added noise
 
 
 @kernel
@@ -51,24 +53,26 @@ def add_pass(
     objects: Table,
     count: int,
     number: int,
-    places: Floats,
     fields: Fields,
     probe: Probe,
     weighting: Weighting,
     peaks: Table,
 ) -> int:
-    """Add the peaks of pass `number`, at `places`, to the first `count` objects, and return their new count.
+    """Add the peaks of pass `number` to the first `count` objects, and return their new count.
 
     `peaks` get their owners and modes. Those outside the gate lose their share.
     """
     gate, earlier = weighting.gate, count
-    for index in range(len(places)):
-        x, y = places[index, 0], places[index, 1]
+    for index in range(len(peaks)):
+        x, y = fields.places[index, 0], fields.places[index, 1]
+        spot_x, spot_y = fields.spots[index, 0], fields.spots[index, 1]
         place = _partner(objects[:earlier], number, x, y, _PAIRING * probe.window_scale)
         if place < 0:
             place, count = count, count + 1
         noise = fields.noise[round(y), round(x)]
-        modes = _in_units(modes_at(fields.measured, x, y, weighting.order + MEASURED_EXTRA, probe), noise)
+        modes = _in_units(
+            modes_at(fields.measured, spot_x, spot_y, weighting.order + MEASURED_EXTRA, probe), noise
+        )
         record: Any = objects[place]
         _include(record, number, x, y, noise, modes)
         peak: Any = peaks[index]
@@ -77,8 +81,8 @@ def add_pass(
         if modes[FLUX] > gate.snr.low and sharpness_of(modes, gate.floor) > gate.sharpness.low:
             record.detected = True
             record.resolved |= size_of(modes) > gate.size.low
-            responsive = modes_at(fields.light, x, y, weighting.order + RESPONSIVE_EXTRA, probe)
-            removed = modes_at(fields.removed, x, y, weighting.order + RESPONSIVE_EXTRA, probe)
+            responsive = modes_at(fields.light, spot_x, spot_y, weighting.order + RESPONSIVE_EXTRA, probe)
+            removed = modes_at(fields.removed, spot_x, spot_y, weighting.order + RESPONSIVE_EXTRA, probe)
             for mode in range(removed.size):
                 responsive[mode] -= fields.sign * removed[mode]
             set_modes(peak, modes, _in_units(responsive, noise))

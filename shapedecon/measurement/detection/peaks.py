@@ -20,7 +20,7 @@ _SAME_PEAK = 0.05  # pixels
 @kernel
 def find_peaks(field: Floats, flux: Floats, noise: Floats, lowest_snr: float, probe: Probe) -> Floats:
     """The (x, y) of peaks that reach about `lowest_snr`, off the rim. `flux` is the field's, by pixel."""
-    (ny, nx), rim = flux.shape, probe.reach + math.ceil(_FARTHEST)
+    (ny, nx), rim = flux.shape, rim_of(probe)
     peaks, count = np.empty((ny * nx // _PIXELS_A_PEAK, 2)), 0
     for row in range(rim, ny - rim):
         fluxes, noises = flux[row, rim : nx - rim], noise[row, rim : nx - rim]
@@ -36,6 +36,24 @@ def find_peaks(field: Floats, flux: Floats, noise: Floats, lowest_snr: float, pr
                 peaks[count, 0], peaks[count, 1] = x, y
                 count += 1
     return peaks[:count].copy()
+
+
+@kernel
+def rim_of(probe: Probe) -> int:
+    """The pixels that a peak needs on each side of its start."""
+    return probe.reach + math.ceil(_FARTHEST)
+
+
+@kernel
+def settle_peaks(field: Floats, starts: Floats, probe: Probe) -> Floats:
+    """The step from each start to the peak beside it; NaN if there is none."""
+    steps = np.empty(starts.shape)
+    for index in range(len(starts)):
+        x, y = starts[index, 0], starts[index, 1]
+        column, row = math.floor(x + 0.5), math.floor(y + 0.5)
+        peak_x, peak_y = _refine(field, column, row, x - column, y - row, probe)
+        steps[index, 0], steps[index, 1] = peak_x - x, peak_y - y
+    return steps
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # loads a submodule on first use, so runs on stamps do not wait for it
@@ -80,16 +80,15 @@ class Stacker:
                 np.uint64(mix(self.key_of(plate), np.uint64(n)))
                 for n in range(self._config.calibration.noise_draws)
             )
-            spectra = [
-                scipy.fft.rfft2(image)
-                for image in (cell.light, *(noise_like(cell, key, left, bottom) for key in keys))
-            ]
+            # Noise needs no more than single precision, which halves the time of its transforms.
+            draws = (noise_like(cell, key, left, bottom).astype(np.float32) for key in keys)
+            spectra = [scipy.fft.rfft2(image) for image in (cell.light, *draws)]
             variance, unit = smoothed(cell.sky_variance, optics[number].probe), units[number]
             if shares[number]:
                 filtered = _filtered(
                     spectra, variance, self._shear.filters(optics[number], len(pixels)), unit
                 )
-                shear.setdefault(plate.band, Stack(self._shear.scale)).add(
+                shear.setdefault(plate.band, Stack(self._shear.scale, len(plates) > 1)).add(
                     number, filtered, shares[number], clearance
                 )
             if self._fluxes and not (own := self._fluxes.optics(plate.psfs, jacobian, plate.band)).flags:
@@ -129,7 +128,7 @@ def _shares(optics: Sequence[Optics], noise: Floats, highest: int) -> tuple[Floa
 
 def _filtered(spectra: Sequence[Complexes], variance: Floats, filters: Filters, unit: float) -> Filtered:
     light, *draws = spectra
-    pairs = [
+    pairs: list[tuple[Complexes, NDArray[Any]]] = [
         (light, filters.light),
         *((draw, each) for draw in draws for each in (filters.added, filters.removed)),
     ]

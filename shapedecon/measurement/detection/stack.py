@@ -2,6 +2,9 @@
 
 Within a band all of them estimate the same field. So an exposure's weight can fade towards its masks, and
 leave the light as it is. Bands differ in their light, so their weights are the same all over a cell.
+
+A weight that changes across the window makes the noise rougher in that direction, and so the shapes lopsided.
+So the faded mean only finds the peaks. Each is measured on a patch that has the weights of its middle.
 """
 
 from collections.abc import Sequence
@@ -14,7 +17,7 @@ from numpy.typing import NDArray
 from shapedecon.measurement.detection.cell import Cell
 from shapedecon.records import Floats, Integers
 
-# In window scales. A sudden change of weight would make the noise lopsided.
+# In window scales. A sudden change of weight would make peaks of its own.
 _WIDE_FADE, _THIN_FADE = (3.0, 8.0), (0.0, 4.0)
 _WIDE_FLOOR, _THIN_FLOOR = 1e-6, 0.1  # a thin mask is filled well, and only needs diluting
 _COUNTS = 0.5  # of the clearest exposure's fade
@@ -65,8 +68,9 @@ def _rise(values: Floats, low: float, high: float) -> Floats:
 class Stack:
     """The exposures of one band, through one window."""
 
-    def __init__(self, scale: float) -> None:
-        self.weight, self._scale = 0.0, scale
+    def __init__(self, scale: float, gives_patches: bool = False) -> None:
+        self.weight, self._scale, self._gives_patches = 0.0, scale, gives_patches
+        self._weighted: list[tuple[float, NDArray[np.float32]]] = []  # each member's weight and own fields
         self.members: list[int] = []  # their places among the cell's exposures
         self.clearance: Floats | float = 0.0  # from a wide mask, in the exposure that has most; window scales
         self._fades: list[Floats | None] = []
@@ -77,6 +81,8 @@ class Stack:
         fade = clearance.fade(self._scale)
         here = weight if fade is None else weight * fade.astype(float)
         fields, variance = filtered
+        if self._gives_patches:
+            self._weighted.append((weight, fields.astype(np.float32)))
         if fade is not None or weight != 1:
             fields *= here
             variance *= here * here
@@ -97,6 +103,25 @@ class Stack:
             np.divide(self._sums.variance, self._total**2, self._sums.variance)
             self._total = 1.0
         return self._sums
+
+    @property
+    def is_faded(self) -> bool:
+        """Whether the members' shares differ from place to place."""
+        return len(self.members) > 1 and any(fade is not None for fade in self._fades)
+
+    def patches(self, picks: Sequence[int], x: Integers, y: Integers, half: int) -> Floats:
+        """[pick, point, row, column]: those fields of the mean, up to `half` pixels from each point."""
+        places = np.array(picks)[:, None], y - half, x - half
+
+        def cut(fields: NDArray[Any]) -> NDArray[Any]:
+            return np.lib.stride_tricks.sliding_window_view(fields, 2 * (2 * half + 1,), (1, 2))[places]
+
+        if not self.is_faded:
+            return cut(self.mean().fields)
+        weights, members = zip(*self._weighted, strict=True)
+        shares = np.array(weights)[:, None] * self._fades_at(x, y)
+        shares = (shares / shares.sum(axis=0))[..., None, None]
+        return np.asarray(sum(share * cut(fields) for share, fields in zip(shares, members, strict=True)))
 
     def clearance_at(self, x: Integers, y: Integers) -> Floats:
         return (
@@ -121,13 +146,23 @@ class Stack:
 def mean_of_bands(stacks: Sequence[Stack]) -> Filtered:
     if len(stacks) == 1:
         return stacks[0].mean()
-    shares = np.array([stack.weight for stack in stacks]) / sum(stack.weight for stack in stacks)
-    means = [stack.mean() for stack in stacks]
+    shares, means = _shares_of(stacks), [stack.mean() for stack in stacks]
     fields, variance = shares[0] * means[0].fields, shares[0] ** 2 * means[0].variance
     for share, mean in zip(shares[1:], means[1:], strict=True):
         fields += share * mean.fields
         variance += share**2 * mean.variance
     return Filtered(fields, variance)
+
+
+def patches_of_bands(
+    stacks: Sequence[Stack], picks: Sequence[int], x: Integers, y: Integers, half: int
+) -> Floats:
+    pairs = zip(_shares_of(stacks), stacks, strict=True)
+    return np.asarray(sum(share * stack.patches(picks, x, y, half) for share, stack in pairs))
+
+
+def _shares_of(stacks: Sequence[Stack]) -> Floats:
+    return np.array([stack.weight for stack in stacks]) / sum(stack.weight for stack in stacks)
 
 
 def band_regions(

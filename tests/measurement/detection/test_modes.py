@@ -39,7 +39,7 @@ def test_the_measured_noise_is_symmetric_and_independent_of_the_responsive(jacob
     amplitude = np.sqrt(fft.rfft2(np.roll(np.pad(correlation, (0, 187)), -2, (0, 1))).real)
 
     def kernels(spectrum):
-        field = np.tile(fft.irfft2(spectrum), (2, 2))
+        field = np.tile(fft.irfft2(spectrum.astype(complex)), (2, 2))
         places = np.arange(160.0, 225)
         return np.array([modes_at(field, x, y, 2, probe) for y in places for x in places])
 

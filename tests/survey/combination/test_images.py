@@ -72,7 +72,6 @@ def test_detection_on_the_combination_leaves_out_what_is_masked(tmp_path):
     assert (rows["MAG_G"] - rows["MAG_R"])[low] == pytest.approx(-2.5 * np.log10(0.4), abs=0.003)
     assert np.isnan(rows["FLUX_G"][~low]).all() and rows["TOTALFLUX_R"] == pytest.approx(100, rel=0.01)
     assert rows["FLUXRESP_G"][low] == pytest.approx(0.4 * rows["FLUXRESP_R"][low], abs=0.1)
-    assert any("allow for c = 0.001" in note.text for note in read_catalog(tmp_path / "out.fits").notes)
     succeed("report", tmp_path / "out.fits", "--id", rows["ID"][0], "-o", tmp_path / "x.png")
 
 
