@@ -296,6 +296,19 @@ def cost_lines(workers, scale):
         )
 
 
+def detected_sums(telescopes, images, weights, shear, seed):
+    """The `patch_sums` of a run on two exposures in r, and on a third in g if there is one."""
+    side, columns = len(images[0]), ("X_IMAGE", "Y_IMAGE", "CAL_E1", "CAL_E2", "CAL_R11", "CAL_R22")
+    with tempfile.TemporaryDirectory() as name:
+        tiles = [Tile.create(Path(name, f"{n}.fits"), Path(name, f"{n}.psf")) for n in range(len(images))]
+        for n, telescope in enumerate(telescopes):
+            telescope.write_image(tiles[n].stamps, images[n], weights[n], FILTER="rrg"[n])
+            telescope.write_psf(tiles[n].psf, side)
+        keys = *SHEAR_ALONE, "detection.enabled=true", "calibration.sample=0", f"seed={seed}"
+        rows = rows_of(Path(name), tiles, *keys)
+    return validate_fields.patch_sums(side, shear, *(rows[rows["CAL_FLAGS"] == 0][c] for c in columns))
+
+
 def field_block(seed):
     """Two exposures in r, of which one has gaps and bad pixels, and a poor one in g that lacks a corner."""
     side, rng, sums = 2048, np.random.default_rng([seed, 4]), np.zeros((2, 6, validate_fields.PATCHES**2))
@@ -303,33 +316,42 @@ def field_block(seed):
     rms, masks = field_sky.NOISE * np.sqrt(2), np.zeros((3, side, side), bool)
     masks[1], masks[2, : side // 3, : side // 2] = field_sky.bad_pixels(rng, side), True
     masks[1, :, np.arange(side) % 300 < 30] = True
-    with tempfile.TemporaryDirectory() as name:
-        paths = [Path(name, f"{number}.fits") for number in range(3)]
-        tiles = [Tile.create(path, path.with_suffix(".psf")) for path in paths]
-        for turned in (False, True):
-            noise = rms * rng.standard_normal(masks.shape, "f4")
-            for sign, shear in enumerate(tuple(s * SHEAR * np.eye(2)[seed % 2]) for s in (1, -1)):
-                skies = [
-                    telescope.draw(Field(side, shear, stars=0, seed=seed, turned=turned))
-                    for telescope in telescopes
-                ]
-                for factor in (1, -1):
-                    for n, telescope in enumerate(telescopes):
-                        image, weights = colours[n] * skies[n] + factor * noise[n], ~masks[n] / rms**2
-                        telescope.write_image(paths[n], image, weights, FILTER="rrg"[n])
-                        telescope.write_psf(tiles[n].psf, side)
-                    keys = (
-                        *SHEAR_ALONE,
-                        "detection.enabled=true",
-                        "calibration.sample=0",
-                        f"seed={2 * seed + turned}",
-                    )
-                    rows = rows_of(Path(name), tiles, *keys)
-                    columns = ("X_IMAGE", "Y_IMAGE", "CAL_E1", "CAL_E2", "CAL_R11", "CAL_R22")
-                    sums[sign] += validate_fields.patch_sums(
-                        side, shear, *(rows[rows["CAL_FLAGS"] == 0][c] for c in columns)
-                    )
+    for turned in (False, True):
+        noise = rms * rng.standard_normal(masks.shape, "f4")
+        for sign, shear in enumerate(tuple(s * SHEAR * np.eye(2)[seed % 2]) for s in (1, -1)):
+            field = Field(side, shear, stars=0, seed=seed, turned=turned)
+            skies = np.array(
+                [colour * each.draw(field) for colour, each in zip(colours, telescopes, strict=True)]
+            )
+            for images in (skies + noise, skies - noise):
+                sums[sign] += detected_sums(telescopes, images, ~masks / rms**2, shear, 2 * seed + turned)
     return sums
+
+
+def stripe_block(period, width, seed):
+    """The second of two exposures has masked columns, and then as many masked rows. The sky is the same."""
+    side, rng, rms = 2048, np.random.default_rng([seed, 9]), field_sky.NOISE * np.sqrt(2)
+    telescopes = [field_sky.Telescope((name,)) for name in ("Moffat", "turned")]
+    skies = np.array([each.draw(Field(side, (0, 0), stars=0, seed=seed)) for each in telescopes])
+    noise, weights = rms * rng.standard_normal(skies.shape, "f4"), np.full(skies.shape, rms**-2)
+    weights[1, :, np.arange(side) % period < width] = 0
+    return [
+        sum(detected_sums(telescopes, images, own, (0, 0), seed) for images in (skies + noise, skies - noise))
+        for own in (weights, weights.transpose(0, 2, 1))
+    ]
+
+
+def stripe_lines(workers, scale):
+    """The galaxies' own shapes cancel in the difference, so it is a sharp test of what the masks do."""
+    yield "| masks of one exposure in two | objects | c1 / 1e-4 |", True
+    for title, *stripes in (("a gap of 12 pixels in every 72", 72, 12), ("one column in 24", 24, 1)):
+        sums = np.array(
+            parallel_map(partial(stripe_block, *stripes), range(max(round(8 * scale), 1)), workers)
+        )
+        shapes, response = (sums[:, 0, 0] - sums[:, 1, 0]).ravel(), sums[:, :, 2].sum()
+        bias, error = shapes.sum() / response, shapes.std(ddof=1) * np.sqrt(shapes.size) / response
+        line = f"| {title} | {sums[:, :, 4].sum():,.0f} | {1e4 * bias:+.1f} ± {1e4 * error:.1f} |"
+        yield line, abs(bias) < 1e-4 + 2 * error
 
 
 def field_lines(workers, scale):
@@ -352,6 +374,7 @@ PARTS = {
     "colours": colour_lines,
     "cost": cost_lines,
     "fields": field_lines,
+    "stripes": stripe_lines,
 }
 
 
