@@ -126,7 +126,7 @@ CASES = [
     Case(
         "galaxies drawn by GalSim",
         sky.GalSimTelescope(("Moffat",)),
-        blocks=6,
+        blocks=24,
         target=Target(1e-2, 5e-3, 1e-3, 2),
         side=2048,
         noise_draws=2,
