@@ -16,12 +16,12 @@ _SAME_PEAK = 0.5  # pixels; two patches with unlike weights put one peak at slig
 def passes_of(stacks: Sequence[Stack], mean: Filtered, lowest_snr: float, probe: Probe) -> Iterator[Fields]:
     """`mean` is that of the `stacks`."""
     light, noise = mean.fields[0], np.sqrt(mean.variance)
+    is_faded = any(stack.is_faded for stack in stacks)
     for added in range(1, len(mean.fields), 2):
         for sign in (1.0, -1.0):
             measured = _with_noise(light, mean.fields[added], sign)
             places = find_peaks(measured, smoothed(measured, probe), noise, lowest_snr, probe)
             fields = Fields(places, places, measured, light, mean.fields[added + 1], sign, noise)
-            is_faded = any(stack.is_faded for stack in stacks)
             yield _on_patches(stacks, (0, added, added + 1), fields, probe) if is_faded else fields
 
 
