@@ -10,23 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shapedecon.algebra.basis import modes_up_to
 from shapedecon.algebra.operators import SHEAR_1, SHIFT_X, SHIFT_Y, variations
 from shapedecon.algebra.polar import Complexes
 from shapedecon.jit import kernel
-from shapedecon.jit.matrices import combine, dot
-from shapedecon.measurement.calibration.peak import FLUX, XX, YY, X, Y, curvature_of, size_of, solve
-from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, RESPONSIVE_EXTRA
-from shapedecon.measurement.calibration.terms import (
-    BY_G1,
-    BY_G2,
-    VALUE,
-    Varying,
-    level_of,
-    shape_terms,
-    times,
-)
-from shapedecon.measurement.calibration.weight import Weight, Weighting, weight_of
+from shapedecon.jit.lanes import LANES
+from shapedecon.jit.matrices import dot
+from shapedecon.measurement.calibration.following import Readout, carry, varying_readings
+from shapedecon.measurement.calibration.peak import FLUX, XX, YY, curvature_of, size_of, solve
+from shapedecon.measurement.calibration.terms import LOW_MODES, TERM_COUNTS, level_of, sum_terms
+from shapedecon.measurement.calibration.varying import BY_G1, BY_G2, VALUE, keep
+from shapedecon.measurement.calibration.weight import Weighting, weight_of
 from shapedecon.measurement.frame import frame_of, turn_to_sky
 from shapedecon.records import Floats, Table
 
@@ -53,6 +46,7 @@ def add_estimates(
     bands: BandModes,
     weighting: Weighting,
     coefficients: Floats,
+    matrix: Readout,
     sides: Floats,
     term_sums: Complexes,
 ) -> None:
@@ -60,37 +54,42 @@ def add_estimates(
 
     `coefficients` are indexed [half, level, term], and `term_sums` [owner, term, VALUE or BY_G1 or BY_G2].
     """
-    for index in range(len(peaks)):
-        peak: Any = peaks[index]
-        if peak.unit == 0.0:
-            continue
-        measured, responsive, side = (
-            peak.measured.copy(),
-            peak.responsive.copy(),
-            sides[peak.owner, peak.side],
-        )
-        weight = weight_of(measured, weighting)
-        modes, follow = _varying_modes(peak, measured, responsive)
-        quantities = side[QUANTITIES:].reshape(-1, 3)
-        _write_quantities(modes, peak.unit, quantities)
-        for band in range(bands.modes.shape[1]):
-            _write_band(bands.modes[index, band], bands.ratio, peak, follow, quantities[FIRST_BAND + band])
-        if peak.share == 0.0 or weight.value == 0.0:
-            continue
-        terms = shape_terms(modes, peak.order, weighting.damping)
-        cut, own = (
-            _varying_weight(weight, modes, peak, measured, responsive),
-            coefficients[peak.half, level_of(peak.order)],
-        )
-        whole = combine(own[: len(terms)], terms.view(np.float64)).view(np.complex128)
-        e, by_g1, by_g2 = times(Varying(whole[VALUE], whole[BY_G1], whole[BY_G2]), cut)
-        for term in range(len(terms) if term_sums.size else 0):
-            weighted = times(Varying(terms[term, VALUE], terms[term, BY_G1], terms[term, BY_G2]), cut)
-            for part in range(3):
-                term_sums[peak.owner, term, part] += peak.share * weighted[part]
-        parts = e.real, e.imag, by_g1.real, by_g2.real, by_g1.imag, by_g2.imag, weight.value
-        for place, value in enumerate(parts):
-            side[place] += peak.share * value
+    weights, whole = np.zeros((TERM_COUNTS[-1], LANES)), np.empty((2, 3, LANES))
+    terms, modes = np.empty((2 * len(weights) if term_sums.size else 0, 3, LANES)), np.empty((3, LOW_MODES))
+    for first in range(0, len(peaks), LANES):
+        some = peaks[first : first + LANES]
+        readings, follow = varying_readings(some, matrix)
+        for lane in range(len(some)):
+            peak: Any = some[lane]
+            own = coefficients[peak.half, level_of(peak.order)]
+            for term in range(len(weights) if peak.unit != 0.0 else 0):
+                weights[term, lane] = own[term]
+        real, imag = sum_terms(readings, weighting.damping, weights, terms)
+        keep(whole, 0, real)
+        keep(whole, 1, imag)
+        for lane in range(len(some)):
+            peak = some[lane]
+            if peak.unit == 0.0:
+                continue
+            for mode in range(LOW_MODES):
+                for part in range(3):
+                    modes[part, mode] = readings[mode, part, lane]
+            side = sides[peak.owner, peak.side]
+            _write_quantities(modes, peak.unit, side)
+            for band in range(bands.modes.shape[1]):
+                flux = side[QUANTITIES + 3 * (FIRST_BAND + band) :]
+                _write_band(bands.modes[first + lane, band], bands.ratio, peak, follow[:, :, lane], flux)
+            cut = _share_after_cut(modes, weighting, peak)
+            if cut[VALUE] == 0.0:
+                continue
+            e, by_g1, by_g2 = _times_cut(whole, 0, lane, cut)
+            for place, value in enumerate(
+                (e.real, e.imag, by_g1.real, by_g2.real, by_g1.imag, by_g2.imag, cut[VALUE])
+            ):
+                side[place] += value
+            for term in range(TERM_COUNTS[level_of(peak.order)] if term_sums.size else 0):
+                for part, number in enumerate(_times_cut(terms, 2 * term, lane, cut)):
+                    term_sums[peak.owner, term, part] += number
 
 
 @kernel
@@ -107,12 +106,12 @@ def turn_sides(sides: Floats, jacobians: Floats) -> None:
 
 
 @kernel
-def _write_quantities(modes: Floats, unit: float, quantities: Floats) -> None:
+def _write_quantities(modes: Floats, unit: float, side: Floats) -> None:
     flux, size = modes[VALUE, FLUX], size_of(modes[VALUE])
     for part in range(3):
-        quantities[SNR, part], quantities[WINDOW_FLUX, part] = modes[part, FLUX], unit * modes[part, FLUX]
-        spread = _ROOT_HALF * (modes[part, XX] + modes[part, YY])
-        quantities[SIZE, part] = size if part == VALUE else (spread - (size - 1.0) * modes[part, FLUX]) / flux
+        own, radial = side[QUANTITIES + part :: 3], _ROOT_HALF * (modes[part, XX] + modes[part, YY])
+        own[SNR], own[WINDOW_FLUX] = modes[part, FLUX], unit * modes[part, FLUX]
+        own[SIZE] = size if part == VALUE else (radial - (size - 1.0) * modes[part, FLUX]) / flux
 
 
 @kernel
@@ -121,53 +120,40 @@ def _write_band(modes: Floats, ratio: float, peak: Any, follow: Floats, flux: Fl
     moving, changing = variations(modes[MEASURED], 1, 0), variations(modes[RESPONSIVE], 2, 0)
     flux[VALUE] = modes[MEASURED, FLUX]
     for component, part in enumerate((BY_G1, BY_G2)):
-        carry_x, carry_y = _carry(peak, component)
+        carry_x, carry_y = carry(peak.dx, peak.dy, component)
         shift = carry_x * changing[SHIFT_X, FLUX] + carry_y * changing[SHIFT_Y, FLUX]
         shift -= follow[component, 0] * moving[SHIFT_X, FLUX] + follow[component, 1] * moving[SHIFT_Y, FLUX]
         flux[part] = changing[SHEAR_1 + component, FLUX] + ratio * shift
 
 
 @kernel
-def _varying_weight(
-    weight: Weight, modes: Floats, peak: Any, measured: Floats, responsive: Floats
-) -> Varying:
-    """The smooth cut, with its response."""
-    by_g1, by_g2 = dot(weight.slopes, modes[BY_G1, : YY + 1]), dot(weight.slopes, modes[BY_G2, : YY + 1])
+def _share_after_cut(modes: Floats, weighting: Weighting, peak: Any) -> tuple[float, float, float]:
+    """The peak's share times the smooth cut, and the response of that."""
+    if peak.share == 0.0:
+        return 0.0, 0.0, 0.0
+    value, slopes = weight_of(modes[VALUE], weighting)
+    by_g1, by_g2 = dot(slopes, modes[BY_G1]), dot(slopes, modes[BY_G2])
     if not peak.has_origin:
-        by_g1 += weight.value * _density_change(measured, responsive, 0)
-        by_g2 += weight.value * _density_change(measured, responsive, 1)
-    return Varying(complex(weight.value), complex(by_g1), complex(by_g2))
+        by_g1 += value * _density_change(peak.measured, peak.responsive, 0)
+        by_g2 += value * _density_change(peak.measured, peak.responsive, 1)
+    return peak.share * value, peak.share * by_g1, peak.share * by_g2
 
 
 @kernel
-def _carry(peak: Any, component: int) -> tuple[float, float]:
-    """A shear about a fixed origin also carries the peak along."""
-    return (peak.dx, -peak.dy) if component == 0 else (peak.dy, peak.dx)
-
-
-@kernel
-def _varying_modes(peak: Any, measured: Floats, responsive: Floats) -> tuple[Floats, Floats]:
-    """The measured modes, and how they change under each component of shear as they follow the peak.
-
-    With them comes that move of the peak, indexed [component, axis].
-    """
-    moving = variations(measured, peak.order + MEASURED_EXTRA, peak.order)
-    changing = variations(responsive, peak.order + RESPONSIVE_EXTRA, peak.order)
-    modes, follow = np.empty((3, modes_up_to(peak.order))), np.zeros((2, 2))
-    for component, part in enumerate((BY_G1, BY_G2)):
-        change, (carry_x, carry_y) = modes[part], _carry(peak, component)
-        for mode in range(change.size):
-            carried = carry_x * changing[SHIFT_X, mode] + carry_y * changing[SHIFT_Y, mode]
-            modes[VALUE, mode], change[mode] = measured[mode], changing[SHEAR_1 + component, mode] + carried
-        if peak.share > 0.0:  # or else there is no peak, and the modes stay at the origin
-            follow[component, 0], follow[component, 1] = solve(
-                moving[SHIFT_X, X], moving[SHIFT_Y, X], moving[SHIFT_Y, Y], change[X], change[Y]
-            )
-        for mode in range(change.size):
-            change[mode] -= (
-                follow[component, 0] * moving[SHIFT_X, mode] + follow[component, 1] * moving[SHIFT_Y, mode]
-            )
-    return modes, follow
+def _times_cut(
+    rows: Floats, row: int, lane: int, cut: tuple[float, float, float]
+) -> tuple[complex, complex, complex]:
+    """One peak's complex number and its derivatives, from two rows of `keep`."""
+    value, by_g1, by_g2 = (
+        complex(rows[row, VALUE, lane], rows[row + 1, VALUE, lane]),
+        complex(rows[row, BY_G1, lane], rows[row + 1, BY_G1, lane]),
+        complex(rows[row, BY_G2, lane], rows[row + 1, BY_G2, lane]),
+    )
+    return (
+        cut[VALUE] * value,
+        cut[VALUE] * by_g1 + cut[BY_G1] * value,
+        cut[VALUE] * by_g2 + cut[BY_G2] * value,
+    )
 
 
 @kernel

@@ -18,7 +18,8 @@ from shapedecon.algebra.polar import Complexes
 from shapedecon.hashing import GOLDEN
 from shapedecon.measurement.calibration.linearity import bend_cost
 from shapedecon.measurement.calibration.peak_table import HALVES
-from shapedecon.measurement.calibration.terms import BY_G1, BY_G2, ORDERS, TERM_COUNTS, VALUE
+from shapedecon.measurement.calibration.terms import ORDERS, TERM_COUNTS
+from shapedecon.measurement.calibration.varying import BY_G1, BY_G2, VALUE
 from shapedecon.records import Floats, Integers
 from shapedecon.shear_noise import SHAPE_NOISE
 

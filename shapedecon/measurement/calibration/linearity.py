@@ -13,9 +13,11 @@ from shapedecon.algebra.basis import sample_basis
 from shapedecon.algebra.indexing import from_square, mode_count
 from shapedecon.config.calibration import CalibrationConfig
 from shapedecon.measurement.calibration.estimator import NO_BANDS, add_estimates
+from shapedecon.measurement.calibration.following import readout
 from shapedecon.measurement.calibration.peak_table import MEASURED_EXTRA, PEAK, RESPONSIVE_EXTRA
 from shapedecon.measurement.calibration.shears import blank_sides
-from shapedecon.measurement.calibration.terms import BY_G1, HIGHEST_ORDER, ORDERS, TERM_COUNTS, VALUE
+from shapedecon.measurement.calibration.terms import HIGHEST_ORDER, ORDERS, TERM_COUNTS
+from shapedecon.measurement.calibration.varying import BY_G1, VALUE
 from shapedecon.measurement.calibration.weight import NO_GATE, OPEN, Weighting
 from shapedecon.records import Floats, Table
 
@@ -40,7 +42,7 @@ def bend_cost(order: int) -> Floats:
         np.zeros((rings, TERM_COUNTS[-1], 3), complex),
         np.zeros((1, len(ORDERS), TERM_COUNTS[-1])),
     )
-    add_estimates(peaks, NO_BANDS, weighting, no_weights, blank_sides(rings, 1, 0), terms)
+    add_estimates(peaks, NO_BANDS, weighting, no_weights, readout(), blank_sides(rings, 1, 0), terms)
     terms = terms[:, : TERM_COUNTS[ORDERS.index(order)]]
     bends = (terms[..., VALUE].real / _SHEAR - terms[..., BY_G1].real) / _SHEAR**2
     return np.asarray(bends.T @ bends / rings)

@@ -11,6 +11,7 @@ from shapedecon.measurement.calibration.estimator import (
     BandModes,
     add_estimates,
 )
+from shapedecon.measurement.calibration.following import readout
 from shapedecon.measurement.calibration.learning import FIXED_WEIGHTS, Evidence, TermWeights
 from shapedecon.measurement.calibration.shears import blank_sides
 from shapedecon.measurement.calibration.terms import TERM_COUNTS
@@ -50,5 +51,5 @@ class ShapeEstimator:
 
     def _run(self, peaks: Table, bands: BandModes, count: int, term_sums: Complexes) -> Floats:
         sides = blank_sides(count, self._sides, bands.modes.shape[1])
-        add_estimates(peaks, bands, self.weighting, self._coefficients, sides, term_sums)
+        add_estimates(peaks, bands, self.weighting, self._coefficients, readout(), sides, term_sums)
         return sides

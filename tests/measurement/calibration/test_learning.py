@@ -8,9 +8,11 @@ import pytest
 
 from shapedecon import Shapelet, deconvolve, load_config
 from shapedecon.errors import ConfigError
+from shapedecon.jit import kernel
 from shapedecon.measurement.calibration.learning import Evidence, TermWeights, built_in_weights
 from shapedecon.measurement.calibration.linearity import bend_cost
-from shapedecon.measurement.calibration.terms import BY_G1, BY_G2, TERM_COUNTS, VALUE, shape_terms
+from shapedecon.measurement.calibration.terms import READINGS, TERM_COUNTS, sum_terms
+from shapedecon.measurement.calibration.varying import BY_G1, BY_G2, VALUE
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.survey.planning.setup import choose_setup
 from tests.algebra.helpers import lopsided
@@ -20,9 +22,16 @@ DISC = galsim.Exponential(half_light_radius=2.5).shear(g1=0.35)
 NOTHING = TermWeights((tuple((0.0,) * count for count in TERM_COUNTS),))
 
 
+@kernel
+def keep_terms(readings, terms):
+    sum_terms(readings, 10.0, np.zeros((TERM_COUNTS[-1], 1)), terms)
+
+
 def terms_of(galaxy):
-    modes = 60 * galaxy.with_order(6).coeffs
-    return shape_terms(np.array([modes, 0 * modes, 0 * modes]), 6, 10.0)[:, VALUE]
+    readings, terms = np.zeros((READINGS.shape[1], 3, 1)), np.empty((2 * TERM_COUNTS[-1], 3, 1))
+    readings[:, VALUE, 0] = 60 * galaxy.with_order(6).coeffs @ READINGS
+    keep_terms(readings, terms)
+    return terms[::2, VALUE, 0] + 1j * terms[1::2, VALUE, 0]
 
 
 @pytest.mark.parametrize("seed", range(3))
