@@ -3,14 +3,14 @@
 import math
 
 from shapedecon.jit import kernel
-from shapedecon.jit.lanes import Lanes, at_least, fma, power_of_two, spread
+from shapedecon.jit.lanes import Lanes, at_least, fma, power_of_two
 
 _ROUNDER = 1.5 * 2.0**52  # a sum with this has no fraction
 _LN2_HEAD = round(math.log(2.0) * 2**32) / 2**32  # its multiples are exact
 _LN2_TAIL = math.log(2.0) - _LN2_HEAD
 _EXP_SERIES = tuple(1.0 / math.factorial(n) for n in range(13))
-_COS_SERIES = tuple((-1.0) ** n / math.factorial(2 * n) for n in range(8, -1, -1))
-_SIN_SERIES = tuple((-1.0) ** n / math.factorial(2 * n + 1) for n in range(8, -1, -1))
+_COS_SERIES = tuple((-1.0) ** n / math.factorial(2 * n) for n in range(9))
+_SIN_SERIES = tuple((-1.0) ** n / math.factorial(2 * n + 1) for n in range(9))
 
 
 @kernel
@@ -32,10 +32,16 @@ def exp(exponents: Lanes) -> Lanes:
 def cos_and_sin(angles: Lanes) -> tuple[Lanes, Lanes]:
     turns = angles * (0.5 / math.pi)
     quarter = (turns - ((turns + _ROUNDER) - _ROUNDER)) * (0.5 * math.pi)
-    square, cos, sin = quarter * quarter, spread(0.0), spread(0.0)
-    for n in range(len(_COS_SERIES)):
-        cos, sin = fma(cos, square, _COS_SERIES[n]), fma(sin, square, _SIN_SERIES[n])
-    sin *= quarter
+    square = quarter * quarter
+    cos, sin = _octic(_COS_SERIES, square), quarter * _octic(_SIN_SERIES, square)
     for _ in range(2):
         cos, sin = (cos - sin) * (cos + sin), 2.0 * cos * sin
     return cos, sin
+
+
+@kernel
+def _octic(c: tuple[float, ...], x: Lanes) -> Lanes:
+    square = x * x
+    low = fma(square, fma(x, c[4], c[3]), fma(x, c[2], c[1]))
+    high = fma(square, fma(x, c[8], c[7]), fma(x, c[6], c[5]))
+    return fma(x, fma(square * square, high, low), c[0])

@@ -42,7 +42,8 @@ def transform(image: Floats, x: float, y: float, scale: float, frame: Frame, nod
     along_x, lines = _folded_waves(width, step_x, wide), empty_matrix(height, 2 * wide)
     multiply(lines[:, :wide], folded[:height], along_x[:, :wide], False, 1.0, False)
     multiply(lines[:, wide:], folded[height:], along_x[:, wide:], False, 1.0, False)
-    folded, along_y = _fold_lines(lines, skew), _folded_waves(height, step_y, wide).T
+    along_y = (along_x if (height, step_y) == (width, step_x) else _folded_waves(height, step_y, wide)).T
+    folded = _fold_lines(lines, skew)
     sums = empty_matrix(2 * nodes, 2 * wide)  # [cosines then sines of v, the same of u]
     multiply(sums[:nodes], along_y[:wide], folded[:pairs], False, 1.0, False)
     multiply(sums[nodes:], along_y[wide:], folded[pairs:], False, 1.0, False)

@@ -61,10 +61,12 @@ def masked_pixels(pixels: Floats, weights: Floats, mask_flat: bool) -> Integers:
 def _has_repeats(values: Floats, ny: int, nx: int) -> bool:
     """Whether enough pixels equal their next two, in a row or in a column, to make a flat region."""
     # Such a region has three triples along rows, or else so many along a column that few rows need a look.
-    along_rows, along_columns = _triples(values, 1), 0
+    pairs = along_columns = 0
+    for i in range(values.size // 2):  # each triple in a row holds one of these
+        pairs += values[2 * i] == values[2 * i + 1]
     for row in range(0, ny, _FLAT_LENGTH - 2):
         along_columns += _triples(values[row * nx : (row + 3) * nx], nx)
-    return along_rows >= _FLAT_SIDE or along_columns > 0
+    return along_columns > 0 or (pairs > 0 and _triples(values, 1) >= _FLAT_SIDE)
 
 
 @kernel

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapedecon.algebra.basis import pixel_basis
 from shapedecon.flags import Flag
 from shapedecon.jit import kernel
 from shapedecon.jit.elementary import exp
-from shapedecon.jit.lanes import LANES, STEPS, fma, load, spread, store, total
+from shapedecon.jit.lanes import LANES, STEPS, at_least, fma, load, spread, store, total
 from shapedecon.jit.matrices import empty_matrix, place_of_highest, product, whole_lanes
 from shapedecon.measurement.pixels.stamp import Stamp
 from shapedecon.records import Floats
@@ -116,8 +115,7 @@ def _low_modes(image: Floats, x: float, y: float, size: float) -> tuple[float, f
 def _matched_snr(stamp: Stamp, x: float, y: float, size: float, correlation: Floats) -> float:
     data, roots = stamp.data, stamp.root_weight
     (left, right), (first, last) = _reached(x, size, data.shape[1]), _reached(y, size, data.shape[0])
-    along_x = pixel_basis(0, right - left, x - left, size)[0]
-    along_y = pixel_basis(0, last - first, y - first, size)[0]
+    along_x, along_y = _gaussian(right - left, x - left, size), _gaussian(last - first, y - first, size)
     signals = variances = spread(0.0)
     for column in range(left, right, LANES):
         signal = variance = spread(0.0)
@@ -148,8 +146,18 @@ def highest_peak(image: Floats, size: float) -> tuple[float, float]:
 
 @kernel
 def _smoothing_matrix(count: int, size: float) -> Floats:
-    profile, matrix = pixel_basis(0, count, 0.0, size)[0], np.empty((count, count))
-    for i in range(count):
-        for j in range(count):
-            matrix[i, j] = profile[abs(i - j)]
+    profile, matrix = _gaussian(2 * count - 1, count - 1.0, size), empty_matrix(count, count)
+    for row in range(count):
+        for i in range(0, count, LANES):
+            store(matrix, (row, i), load(profile, count - 1 - row + i))
     return matrix
+
+
+@kernel
+def _gaussian(pixels: int, centre: float, size: float) -> Floats:
+    """Its peak is 1. Far out it is 0, since subnormal numbers are slow."""
+    values, rate = np.empty(pixels), -0.5 / (size * size)
+    for i in range(0, pixels, LANES):
+        offsets = load(STEPS, 0) + (i - centre)
+        store(values, i, at_least(exp(offsets * offsets * rate) - 1e-100, 0.0))
+    return values

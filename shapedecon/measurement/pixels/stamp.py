@@ -49,7 +49,7 @@ def stamp_of(batch: StampBatch, index: int, keys: NoiseConfig) -> Stamp:
 
 def plain_stamp(pixels: Floats, weights: Floats) -> Stamp:
     """Of unit noise, unless there are `weights`. All arguments are given, or numba would compile it again."""
-    return prepare_stamp(pixels, weights, 1.0, np.empty((0, 0)), math.inf, False, False, EVERYWHERE)
+    return prepare_stamp(pixels.copy(), weights, 1.0, np.empty((0, 0)), math.inf, False, False, EVERYWHERE)
 
 
 @kernel
@@ -65,15 +65,16 @@ def prepare_stamp(
 ) -> Stamp:
     """`weights` and `correlation` may be empty, and `noise` NaN. `NoiseConfig` describes the next two.
 
+    The `pixels` are overwritten, to be the stamp's data: a copy would not fit in the cache beside them.
     Weights that are `as_stated` are our own, so none is suspect and none needs smoothing. `plan_fill`
     describes the `focus`.
     """
     ny, nx = pixels.shape
     size, none = ny * nx, np.empty((0, 0))
-    raw, masked = pixels.reshape(size), masked_pixels(pixels, none if as_stated else weights, mask_flat)
+    data, masked = pixels.reshape(size), masked_pixels(pixels, none if as_stated else weights, mask_flat)
     weight, mean_weight, even = _relative_weights(weights.reshape(weights.size), masked, size)
     good = size - masked.size
-    if good < _MIN_PIXELS or _is_constant(raw, weight):
+    if good < _MIN_PIXELS or _is_constant(data, weight):
         filler = plan_fill(masked[:0], 0, 0, EVERYWHERE)
         return Stamp(math.nan, False, 0, UNIFORM, none, none, none, 0.0, filler, none, none)
 
@@ -86,12 +87,11 @@ def prepare_stamp(
     if gain < math.inf or (not (even or as_stated) and follows_pixels(pixels, weight.reshape(ny, nx))):
         weight, even = weight if weight.size else np.ones(size), False
         noise, own_rms = _with_source_noise(pixels, weight.reshape(ny, nx), noise, gain)
-    data, unit = np.empty(size), 1.0 / noise
+    unit = 1.0 / noise
     for i in range(0, size, LANES):
-        store(data, i, unit * load(raw, i))
-    image = data.reshape(ny, nx)
+        store(data, i, unit * load(data, i))
     filler = plan_fill(masked, ny, nx, focus)
-    fill(filler, image)
+    fill(filler, pixels)
 
     if correlation.size and weight.size == 0:
         weight = np.ones(size)
@@ -113,7 +113,7 @@ def prepare_stamp(
     total = dot(weighted, weighted)
     good *= total < math.inf
     root_weight, white = roots.reshape(rows, nx), weighted.reshape(ny, nx)
-    return Stamp(noise, estimated, good, weighting, image, root_weight, white, total, filler, taps, own_rms)
+    return Stamp(noise, estimated, good, weighting, pixels, root_weight, white, total, filler, taps, own_rms)
 
 
 @kernel

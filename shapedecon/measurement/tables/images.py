@@ -37,8 +37,9 @@ def _as_compiled(array: NDArray[Any]) -> NDArray[Any]:
 
 @kernel
 def image_at(images: Images, start: int, ny: int, nx: int) -> Floats:
+    """A copy."""
     if images.swapped_singles.size == 0:
-        return images.doubles[start : start + ny * nx].reshape(ny, nx)
+        return images.doubles[start : start + ny * nx].copy().reshape(ny, nx)
     words, image = images.swapped_singles[start : start + ny * nx], np.empty(ny * nx)
     for i in range(image.size):
         word = words[i]

@@ -53,7 +53,7 @@ def test_the_added_noise_has_each_pixels_own_variance():
     (pixels,), (variance,) = exposed(3000 * DISC, 1)
     none = np.empty((0, 0))
     for weights, gain in ((1 / variance, np.inf), (none, GAIN)):
-        stamp = prepare_stamp(pixels, weights, np.sqrt(SKY) / GAIN, none, gain, True)
+        stamp = prepare_stamp(pixels.copy(), weights, np.sqrt(SKY) / GAIN, none, gain, True)
         assert (stamp.own_rms * stamp.noise) ** 2 == pytest.approx(variance)
 
 
