@@ -33,6 +33,8 @@ COMMANDS = (
     "simulate --output bands --count 8 --size 32 --noise 0.7 --seed 1",
     "tune --list bands.txt --set order.fixed=2 --output bands/plan.yaml",
     "measure --plan bands/plan.yaml --output bands/catalog.fits",
+    "tune stamps.fits --psf psf.fits --set model.enabled=false --output unmodelled.yaml",
+    "measure --plan unmodelled.yaml --output unmodelled.fits",
 )
 BANDS = (
     "stamps.fits psf.fits tile=a band=r zero_point=30\nbands/stamps.fits psf.fits tile=a band=i "

@@ -29,12 +29,14 @@ class RowLayout(NamedTuple):
     order: int  # that the coefficient columns reach
     sides: int = 2
     bands: tuple[str, ...] = ()  # of combined exposures
+    modelled: bool = True  # if not, the model's two series shrink to one blank each
 
 
 # The lengths of the elliptical model's two series.
 MODEL_ROUND_MODES, MODEL_DETAIL_ORDER = 30, 12
 
-COEFFICIENT_COLUMNS = ("COEFFS", "COEFFS_ERR")
+COEFFICIENT_COLUMNS, SERIES_COLUMNS = ("COEFFS", "COEFFS_ERR"), ("MODEL_PROFILE", "MODEL_DETAIL")
+_SHRINKING_SINCE = 5
 
 _MODEL_COLUMNS = (
     Column("MODEL_FLAGS", "i4", "bits; 0 when the elliptical model is usable"),
@@ -159,9 +161,10 @@ def catalog_dtype(
 ) -> np.dtype[Any]:
     """The row type of a catalogue; by default, in the newest format."""
     fields: list[Any] = []
+    shrunk = () if layout.modelled or (version or _SHRINKING_SINCE) < _SHRINKING_SINCE else SERIES_COLUMNS
     for column in (c for c in catalog_columns(layout.bands) if version is None or c.since <= version):
         length = mode_count(layout.order) if column.name in COEFFICIENT_COLUMNS else column.length
-        shape = (layout.sides,) * column.by_side + (length,) * bool(length)
+        shape = (layout.sides,) * column.by_side + (1 if column.name in shrunk else length,) * bool(length)
         fields.append((column.name, id_dtype if column.name == "ID" else column.dtype, shape))
     return np.dtype(fields)
 

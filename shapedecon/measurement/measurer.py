@@ -6,7 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shapedecon.algebra.indexing import mode_count
-from shapedecon.columns import CATALOG_COLUMNS, COEFFICIENT_COLUMNS, RowLayout, blank_rows, catalog_dtype
+from shapedecon.columns import (
+    CATALOG_COLUMNS,
+    COEFFICIENT_COLUMNS,
+    SERIES_COLUMNS,
+    RowLayout,
+    blank_rows,
+    catalog_dtype,
+)
 from shapedecon.config.schema import Config
 from shapedecon.flags import CalFlag, Flag
 from shapedecon.limits import MAX_GALAXY_ORDER
@@ -146,13 +153,14 @@ class Measurer:
         """
         stamps, psfs, shears = self.combined(Batch(stamps, psfs, shears))
         sides = self._sides if shears is None else every_side(shears[:0]).shape[1]
-        objects, layout = stamps.objects, RowLayout(width_order, sides, self._bands)
+        objects, layout = stamps.objects, RowLayout(width_order, sides, self._bands, self._fits_model)
         options = self._options._replace(calibrate=calibrate and self._options.calibrate and shears is None)
         fits = self._fits(len(stamps), deconvolve, orders, alpha_max, priors)
         done = self._run(self._tabled(stamps, psfs), options, fits, width_order)
         rows = blank_rows(len(stamps), catalog_dtype(layout, objects.ids.dtype))
         for name in _MEASURED_NAMES:
-            rows[name] = done.rows[name]
+            if self._fits_model or name not in SERIES_COLUMNS:
+                rows[name] = done.rows[name]
         rows["ID"], rows["MAG"], rows["RA"], rows["DEC"] = objects.ids, objects.mag, objects.ra, objects.dec
         rows["X_IMAGE"], rows["Y_IMAGE"] = objects.image_x, objects.image_y
         rows["COEFFS"], rows["COEFFS_ERR"], rows["CAL_EXPOSURES"] = done.coeffs, done.errors, 0

@@ -11,7 +11,7 @@ from shapedecon.outputs.plan import Choices
 from shapedecon.psf_field import PsfField
 
 FORMAT_NAME = "shapedecon catalog"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 BIT_COLUMNS = {"FLAGS": Flag, "WARNINGS": Warn, "CAL_FLAGS": CalFlag, "MODEL_FLAGS": ModelFlag}
 

@@ -128,7 +128,7 @@ class Choices:
 
     def row_layout(self, order: int) -> RowLayout:
         sets = 2 if self.config.detection.enabled else 1  # a detection has those of its bumps too
-        return RowLayout(order, sets * self.config.calibration.sides, self.bands)
+        return RowLayout(order, sets * self.config.calibration.sides, self.bands, self.config.model.enabled)
 
     @property
     def weights(self) -> WeightOrigin:

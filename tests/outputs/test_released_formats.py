@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+from shapedecon.columns import SERIES_COLUMNS
 from shapedecon.config.schema import Config
 from shapedecon.inputs.psfs.opening import psf_for
 from shapedecon.inputs.stamps.opening import open_stamps
@@ -100,6 +101,17 @@ def test_detections(version, tmp_path):
     found, stored = read_catalog(tmp_path / "part.fits").rows, read_catalog(folder / "catalog.fits").rows
     bright = stored[stored["MAG"] < 23]
     assert len(bright) > 30 and nearest(bright, found)[0].max() < 0.5
+
+
+@pytest.mark.parametrize("version", range(4, FORMAT_VERSION + 1))
+def test_a_part_without_the_model_merges_into_short_rows(version, tmp_path):
+    part = FIXTURES / f"format-{version}" / "unmodelled.fits"
+    merge([part], output=tmp_path / "merged.fits")
+    stored, merged = fits.getdata(part, "CATALOG"), read_catalog(tmp_path / "merged.fits").rows
+    assert_columns(read_catalog(part).rows, {name: stored[name] for name in stored.names})
+    assert_columns(merged, {name: stored[name] for name in stored.names if name not in SERIES_COLUMNS})
+    for name in SERIES_COLUMNS:
+        assert merged[name].shape == (8, 1) and np.isnan(merged[name]).all()
 
 
 @pytest.mark.parametrize("version", range(4, FORMAT_VERSION + 1))

@@ -17,6 +17,7 @@ from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile
 from shapedecon.flags import Flag
 from shapedecon.outputs.catalog import iter_rows, read_catalog
+from shapedecon.outputs.catalog_layout import FORMAT_VERSION
 from shapedecon.survey.execution import fingerprint, freshness
 from shapedecon.survey.run import run
 from tests.inputs.samples import blob, image_file
@@ -40,7 +41,7 @@ def test_the_catalogue_describes_itself(survey):
         hdus.verify("exception")
         assert {(hdu.verify_checksum(), hdu.verify_datasum()) for hdu in hdus} == {(1, 1)}
         header, rows = hdus["CATALOG"].header, hdus["CATALOG"].data
-        assert (header["FMTVERS"], header["FRAME"], header["COMPLETE"]) == (4, "pixel", True)
+        assert (header["FMTVERS"], header["FRAME"], header["COMPLETE"]) == (5, "pixel", True)
         assert [header[f"TCOMM{n + 1}"] for n in range(header["TFIELDS"])] == [
             column.description for column in CATALOG_COLUMNS
         ]
@@ -182,7 +183,7 @@ def test_a_foreign_or_newer_file_is_replaced_only_by_force(small):
     assert "--force" in refusal(*small)
     assert Path("out.fits").read_text() == "my thesis"
     succeed(*small, "--force")
-    fits.setval("out.fits", "FMTVERS", value=5)
+    fits.setval("out.fits", "FMTVERS", value=FORMAT_VERSION + 1)
     assert "--force" in refusal(*small)
     assert "Upgrade shapedecon" in refusal("merge", "out.fits", "--output", "merged.fits")
 

@@ -48,10 +48,11 @@ def assemble(
 
 
 def _as_newest(rows: Table, dtype: np.dtype[Any]) -> Table:
-    """A part of an earlier format lacks the later columns, which stay blank."""
-    if rows.dtype.names == dtype.names:
-        return rows.astype(dtype, copy=False)
+    """A part of an earlier format lacks the later columns, which stay blank, and has longer blank series."""
+    if rows.dtype == dtype:
+        return rows
     newest = blank_rows(len(rows), dtype)
     for name in rows.dtype.names or ():
-        newest[name] = rows[name]
+        if rows.dtype[name].shape == dtype[name].shape:
+            newest[name] = rows[name]
     return newest
