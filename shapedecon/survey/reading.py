@@ -13,8 +13,8 @@ from shapedecon.inputs.psfs.opening import PsfSource, psf_for
 from shapedecon.inputs.stamps.opening import StampSource, open_stamps
 from shapedecon.records import Integers, PsfBatch, StampBatch
 
-BATCH_OBJECTS = 1024
-_BATCH_PIXELS = 1 << 21
+# A batch costs some milliseconds, whatever its size. Its pixels must stay below what `tune_memory` reuses.
+_BATCH_OBJECTS, _BATCH_PIXELS = 2048, 4_000_000
 
 
 class TileReader:
@@ -72,7 +72,7 @@ class TileReader:
     def batches(self, tile: Tile, rows: Integers) -> Iterator[tuple[StampBatch, PsfBatch]]:
         """Sorted `rows` in batches of bounded memory."""
         if (combined := self.combination(tile)) is not None:
-            for some in split_by_pixels(rows, combined.pixel_counts(rows), combines=True):
+            for some in split_by_pixels(rows, combined.pixel_counts(rows)):
                 yield combined.read(some), PsfBatch.none(len(some))
             return
         stamps, psfs = self.sources(tile)
@@ -81,12 +81,11 @@ class TileReader:
             yield batch, psfs.at(some, batch.objects)
 
 
-def split_by_pixels(rows: Integers, pixels: Integers, *, combines: bool = False) -> Iterator[Integers]:
-    """Consecutive runs of `rows`, each one batch. Every batch costs time for each combined input."""
-    budget = _BATCH_PIXELS * (2 if combines else 1)
+def split_by_pixels(rows: Integers, pixels: Integers) -> Iterator[Integers]:
+    """Consecutive runs of `rows`, each one batch."""
     ends, start = np.cumsum(pixels), 0
     while start < len(rows):
-        fitting = int(np.searchsorted(ends, ends[start] - pixels[start] + budget, side="right"))
-        stop = min(max(fitting, start + 1), start + BATCH_OBJECTS)
+        fitting = int(np.searchsorted(ends, ends[start] - pixels[start] + _BATCH_PIXELS, side="right"))
+        stop = min(max(fitting, start + 1), start + _BATCH_OBJECTS)
         yield rows[start:stop]
         start = stop
