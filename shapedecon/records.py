@@ -15,6 +15,12 @@ Integers = NDArray[np.int64]
 Table = NDArray[Any]
 
 
+def as_floats(values: NDArray[Any]) -> Floats:
+    """Numbers as float64, without a warning for the signalling NaNs that damaged files hold."""
+    with np.errstate(invalid="ignore"):
+        return values.astype(np.float64, copy=False)
+
+
 @dataclass
 class ImageStack:
     """Images of any sizes, laid end to end in one flat array."""
@@ -30,7 +36,7 @@ class ImageStack:
     @classmethod
     def from_images(cls, images: Sequence[NDArray[Any]]) -> Self:
         shapes = np.array([image.shape for image in images], dtype=np.int64).reshape(-1, 2)
-        return cls(np.concatenate([np.empty(0), *(image.ravel() for image in images)], dtype=float), shapes)
+        return cls(np.concatenate([np.empty(0), *(as_floats(image).ravel() for image in images)]), shapes)
 
     @classmethod
     def joined(cls, stacks: Sequence[Self]) -> Self:
@@ -40,8 +46,7 @@ class ImageStack:
     @property
     def values(self) -> Floats:
         if self.stored.dtype != np.float64 or not self.stored.flags.c_contiguous:
-            with np.errstate(invalid="ignore"):  # damaged files hold signalling NaNs
-                self.stored = np.ascontiguousarray(self.stored, np.float64)
+            self.stored = np.ascontiguousarray(as_floats(self.stored))
         return self.stored
 
     @cached_property

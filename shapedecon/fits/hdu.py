@@ -122,12 +122,6 @@ def folded(total: int) -> int:
     return total and (total - 1) % 0xFFFFFFFF + 1
 
 
-def as_floats(values: NDArray[Any]) -> NDArray[np.float64]:
-    """Numbers as float64, without a warning for the signalling NaNs that damaged files hold."""
-    with np.errstate(invalid="ignore"):
-        return values.astype(np.float64, copy=False)
-
-
 class Hdu:
     """A header and the bytes that follow it."""
 

@@ -10,13 +10,12 @@ from shapedecon.algebra.model import Shapelet
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile
-from shapedecon.fits.hdu import as_floats
 from shapedecon.fits.table import TableHdu
 from shapedecon.inputs.psfs.source import PositionalPsfs, usable_only
 from shapedecon.inputs.stamps.source import StampSource
 from shapedecon.limits import MAX_PSF_ORDER
 from shapedecon.psf_field import combine
-from shapedecon.records import Floats, Integers, Objects, PsfBatch, PsfModels
+from shapedecon.records import Floats, Integers, Objects, PsfBatch, PsfModels, as_floats
 
 _SPARE_ORDERS = 8  # at most this many are added to hold the shear of the pixel grid
 _TRUNCATION = 1e-5

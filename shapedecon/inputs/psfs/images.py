@@ -11,7 +11,6 @@ from shapedecon.config.psf import PsfConfig
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile
-from shapedecon.fits.hdu import as_floats
 from shapedecon.fits.image import ImageHdu
 from shapedecon.inputs.psfs.pixel_scale import (
     Grid,
@@ -171,7 +170,7 @@ class ImagePsfs(ListedPsfs):
         if len(self._hdus) == 1:
             pixels = ImageStack.from_cube(self._hdus[0].planes(members))
         else:
-            pixels = ImageStack.from_images([as_floats(self._hdus[member].read()) for member in members])
+            pixels = ImageStack.from_images([self._hdus[member].read() for member in members])
         return prepare_images(pixels, self._config)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from shapedecon.algebra.indexing import mode_count
 from shapedecon.config.schema import Config
 from shapedecon.fits.file import FitsFile
-from shapedecon.fits.hdu import COPY_AGAIN, Hdu, as_floats
+from shapedecon.fits.hdu import COPY_AGAIN, Hdu
 from shapedecon.fits.own_files import KIND_PREFIX, PSF_VERSION, check_version, own_kind
 from shapedecon.fits.table import TableHdu
 from shapedecon.inputs.psfs.source import (
@@ -20,7 +20,16 @@ from shapedecon.inputs.psfs.source import (
 )
 from shapedecon.limits import MAX_PSF_ORDER
 from shapedecon.psf_field import PsfField
-from shapedecon.records import Floats, ImageStack, Integers, Objects, PsfBatch, PsfImages, PsfModels
+from shapedecon.records import (
+    Floats,
+    ImageStack,
+    Integers,
+    Objects,
+    PsfBatch,
+    PsfImages,
+    PsfModels,
+    as_floats,
+)
 
 _MAX_DEGREE = 10
 _MAX_VERIFIED_BYTES = 1 << 24

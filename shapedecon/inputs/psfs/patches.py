@@ -9,14 +9,13 @@ import numpy as np
 from shapedecon.config.schema import Config
 from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile
-from shapedecon.fits.hdu import as_floats
 from shapedecon.fits.image import ImageHdu
 from shapedecon.inputs.cells import Box
 from shapedecon.inputs.psfs.images import prepare_images
 from shapedecon.inputs.psfs.source import PositionalPsfs, check_psf_side
 from shapedecon.inputs.stamps.source import StampSource
 from shapedecon.inputs.wcs import Wcs, read_wcs
-from shapedecon.records import Floats, ImageStack, Integers, Objects, PsfBatch
+from shapedecon.records import Floats, ImageStack, Integers, Objects, PsfBatch, as_floats
 
 _FARTHEST_STAMP = 1000.0  # pixels; an object farther from every stamp is on another tile
 _SAME_PIXELS = 0.01

@@ -8,14 +8,13 @@ import numpy as np
 from shapedecon.algebra.sampling import magnified
 from shapedecon.config.schema import Config
 from shapedecon.fits.file import FitsFile
-from shapedecon.fits.hdu import as_floats
 from shapedecon.fits.header import Header
 from shapedecon.fits.table import TableHdu
 from shapedecon.inputs.psfs.source import PositionalPsfs, check_psf_side
 from shapedecon.inputs.stamps.source import StampSource
 from shapedecon.inputs.wcs import header_from_lines
 from shapedecon.psf_field import combine
-from shapedecon.records import Floats, ImageStack, Integers, Objects, PsfBatch, PsfImages, Table
+from shapedecon.records import Floats, ImageStack, Integers, Objects, PsfBatch, PsfImages, Table, as_floats
 
 _POSITION = re.compile(r"([XY])[A-Z]*_IMAGE(_DBL)?")
 _CARD = re.compile(r"ACCEPTED|PSF_SAMP|PSFAXIS[12]|POL[A-Z]{3,4}[0-9]|POLNAXIS")

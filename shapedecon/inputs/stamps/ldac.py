@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile
-from shapedecon.fits.hdu import COPY_AGAIN, as_floats
+from shapedecon.fits.hdu import COPY_AGAIN
 from shapedecon.fits.header import CARD_BYTES, Header
 from shapedecon.fits.table import TableHdu
 from shapedecon.inputs.astrometry import chip_wcs
@@ -16,7 +16,7 @@ from shapedecon.inputs.chips import IDS_PER_CHIP, RENUMBERED, Chip, extension_nu
 from shapedecon.inputs.stamps.reader import Pixels, StampReader, check_stamp_side
 from shapedecon.inputs.tables.objects import CATALOG_ROLES, ObjectTable
 from shapedecon.inputs.wcs import has_wcs, header_from_lines
-from shapedecon.records import ImageStack, Integers, Objects
+from shapedecon.records import ImageStack, Integers, Objects, as_floats
 
 # SExtractor centres a vignette on the pixel that holds the isophotal barycentre.
 _ROLES = {**CATALOG_ROLES, "anchor_x": ("X_IMAGE",), "anchor_y": ("Y_IMAGE",)}

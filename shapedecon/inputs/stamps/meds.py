@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shapedecon.fits.file import FitsFile
-from shapedecon.fits.hdu import as_floats
 from shapedecon.fits.image import ImageHdu
 from shapedecon.inputs.masks import masked_by
 from shapedecon.inputs.stamps.background import border_levels
 from shapedecon.inputs.stamps.neighbours import mask_segments
 from shapedecon.inputs.stamps.reader import Pixels, StampReader, check_stamp_side
 from shapedecon.inputs.tables.objects import MAG_NAMES, ObjectTable
-from shapedecon.records import ImageStack, Integers, Objects
+from shapedecon.records import ImageStack, Integers, Objects, as_floats
 
 _ROLES = {"id": ("ID", "NUMBER"), "mag": MAG_NAMES, "ra": ("RA",), "dec": ("DEC",)}
 _JACOBIAN = ("DUDCOL", "DUDROW", "DVDCOL", "DVDROW")

@@ -7,7 +7,6 @@ import numpy as np
 
 from shapedecon.errors import InputError
 from shapedecon.fits.file import FitsFile
-from shapedecon.fits.hdu import as_floats
 from shapedecon.fits.table import TableHdu
 from shapedecon.inputs.stamps.reader import Pixels, StampReader
 from shapedecon.inputs.tables.objects import ObjectTable
@@ -73,7 +72,7 @@ class NamedImages:
         return np.array([self._image(row).size for row in rows], np.int64)
 
     def read(self, rows: Integers) -> ImageStack:
-        return ImageStack.from_images([as_floats(self._image(row).read()) for row in rows])
+        return ImageStack.from_images([self._image(row).read() for row in rows])
 
 
 class RealGalaxyStamps(StampReader):
