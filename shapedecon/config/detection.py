@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from shapedecon.config.keys import key
 
+_CELL_SIZE = 256
+
 
 @dataclass(frozen=True)
 class DetectionConfig:
@@ -13,8 +15,13 @@ class DetectionConfig:
     )
     cell_size: int | None = key(
         None,
-        "largest side of a cell, which has one PSF; by default 256, or that of a cell coadd's own cells",
+        "largest side of a cell, which has one PSF; "
+        f"by default {_CELL_SIZE}, or that of a cell coadd's own cells",
         at_least=32,
         at_most=1024,
     )
     sky_box: int = key(128, "side of the boxes in which the sky is estimated", at_least=32, at_most=1024)
+
+    @property
+    def largest_cell(self) -> int:
+        return self.cell_size or _CELL_SIZE

@@ -27,7 +27,6 @@ from shapedecon.survey.detection.overview import take_overview
 from shapedecon.survey.detection.stars import fit_stars, share_far_from_stars
 from shapedecon.survey.execution.fingerprint import digest
 
-CELL_SIZE = 256
 _UNUSED_KEYS = ("catalog", "segmentation", "magnitudes")
 
 
@@ -51,7 +50,7 @@ class SearchedImage:
             if first:
                 check_one_grid(first.exposure, self.exposure)
             self.area: Area = first.area if first else Area(self.exposure)
-            size = self.config.detection.cell_size or CELL_SIZE
+            size = self.config.detection.largest_cell
             self._lay_cells(first.grid if first else CellGrid.covering(self.exposure.shape, size))
             if name_of_psf := tile.psf or self.exposure.psf_name:
                 self._open_psfs(name_of_psf)

@@ -12,7 +12,6 @@ from shapedecon.measurement.detection.detector import Detector
 from shapedecon.measurement.setup import Setup
 from shapedecon.records import Integers, PsfBatch, StampBatch, Table
 from shapedecon.survey.detection.detections import Detections
-from shapedecon.survey.detection.exposure import CELL_SIZE
 from shapedecon.survey.detection.image import Overview
 from shapedecon.survey.detection.reading import DetectionReader, cell_batches, stamp_batches
 from shapedecon.survey.detection.tile import DetectionTile
@@ -46,7 +45,7 @@ class CellSample:
         cells = [self._candidates(tile, np.arange(facts[tile].objects)) for tile in overviews]
         self._cells = np.sort(np.concatenate([np.empty(0, CANDIDATE), *cells]), order=["rank", "tile"])
         self.setup_cells = self._cells[:_SETUP_CELLS]
-        self.sky_cells = self._cells[: 1 + SKY_PIXELS // (config.detection.cell_size or CELL_SIZE) ** 2]
+        self.sky_cells = self._cells[: 1 + SKY_PIXELS // config.detection.largest_cell**2]
 
     def cell_batches(self, tile: int, rows: Integers) -> Iterator[tuple[StampBatch, PsfBatch]]:
         return cell_batches(self._image(tile), rows)

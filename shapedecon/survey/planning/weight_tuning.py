@@ -16,7 +16,6 @@ from shapedecon.measurement.detection.detector import Detector
 from shapedecon.measurement.measurer import Measurer
 from shapedecon.measurement.setup import Setup
 from shapedecon.records import Integers, Table
-from shapedecon.survey.detection.exposure import CELL_SIZE
 from shapedecon.survey.detection.image import Overview
 from shapedecon.survey.detection.reading import DetectionReader
 from shapedecon.survey.execution.executor import Executor, Failures
@@ -85,7 +84,7 @@ class WeightSample:
         """`setup` with learned weights in place of its built-in ones, if there are enough galaxies."""
         keys, total = self._config.calibration, sum(self._sizes.values())
         most = _USUAL_RANGE[1] if keys.sample is None else keys.sample
-        each = (self._config.detection.cell_size or CELL_SIZE) ** 2 / _PIXELS_A_GALAXY
+        each = self._config.detection.largest_cell**2 / _PIXELS_A_GALAXY
         ceiling = total * (each if self._config.detection.enabled else 1)
         if not (keys.enabled and setup.weights) or min(most, ceiling) < FEWEST_GALAXIES:
             return setup
