@@ -53,7 +53,7 @@ def choose_sights(sights: list[Sight], u: float, v: float, highest: int, judges_
     """For an object at the offset (u, v). Unless it `judges_place`, only the PSFs count."""
     shares, orders, flags = np.zeros(len(sights)), np.zeros(len(sights), np.int64), 0
     noises = np.zeros(len(sights))
-    for number in range(len(sights)):  # `enumerate` would copy each sight several times
+    for number in range(len(sights)):
         sight = sights[number]
         order, own_flags = (
             min(highest, sight.window.order),
