@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from shapedecon import Shapelet, deconvolve
-from shapedecon.algebra.indexing import from_square, to_square
+from shapedecon.algebra.indexing import from_square, mode_count, to_square
 from shapedecon.config.calibration import CalibrationConfig
 from shapedecon.measurement.calibration.estimator import E1, R11
 from shapedecon.measurement.calibration.galaxy import place_peak
@@ -126,3 +126,22 @@ def test_any_weights_respond_to_a_shear_about_the_fixed_origin(seed, order):
     response = estimate(0, 0)[R11 : R11 + 4].reshape(2, 2)
     assert abs(response).max() > 0.02
     assert response == pytest.approx(np.transpose(differences), abs=1e-5)
+
+
+def test_an_estimate_depends_neither_on_other_peaks_nor_on_modes_beyond_its_order():
+    rng, count = np.random.default_rng(0), 21
+    weights = TermWeights(tuple(tuple(tuple(rng.normal(size=n)) for n in TERM_COUNTS) for _ in range(2)))
+    estimator, peaks = ShapeEstimator(CalibrationConfig(), weights), np.zeros(count, PEAK)
+    peaks["owner"], peaks["unit"], peaks["share"] = np.arange(count), 1, 1
+    peaks["order"], peaks["half"] = rng.choice([2, 4, 6], count), rng.integers(2, size=count)
+    for name in ("measured", "responsive"):
+        peaks[name] = rng.normal(size=peaks[name].shape)
+        peaks[name][:, 0] = 20
+    peaks["measured"][[3, 8]] = np.nan
+    together = estimator.estimates(peaks, count)
+    assert np.all(abs(np.delete(together, [3, 8], 0)) > 0)
+    for number in range(count):
+        alone = peaks[number : number + 1].copy()
+        alone["measured"][:, mode_count(alone["order"][0] + 1) :] = 0
+        alone["responsive"][:, mode_count(alone["order"][0] + 2) :] = 0
+        np.testing.assert_array_equal(estimator.estimates(alone, count)[number], together[number])
