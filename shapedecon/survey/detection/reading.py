@@ -78,8 +78,8 @@ def bare_batch(tile: DetectionTile, found: Detections) -> tuple[Detections, Stam
 
 
 def cell_batches(tile: DetectionTile, rows: Integers) -> Iterator[tuple[StampBatch, PsfBatch]]:
-    """Whole cells as stamps."""
-    for some in split_by_pixels(rows, len(tile.images) * tile.first.cells.pixel_counts(rows)):
+    """Whole cells as stamps. Their pixels and weights are each held twice while a batch is made."""
+    for some in split_by_pixels(rows, 4 * len(tile.images) * tile.first.cells.pixel_counts(rows)):
         cells = [image.cells.read(some) for image in tile.images]
         psfs = [image.psfs.at(some, each.objects) for image, each in zip(tile.images, cells, strict=True)]
         yield tile.joined(cells[0].objects, list(zip(cells, psfs, strict=True)))
